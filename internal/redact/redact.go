@@ -1,0 +1,109 @@
+// Package redact masks keys and credentials in text. It is the last line of
+// defence, behind apikey.Key: SDK errors quote replies, validators echo input,
+// and people paste keys where they do not belong.
+//
+// It works by shape, so it also masks keys that Keyrelay has never seen. Runs
+// of up to 16 hex digits stay, because fingerprints look like that.
+package redact
+
+import (
+	"bytes"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"unicode"
+)
+
+// mask needs no escaping in JSON or logfmt, so encoded lines stay valid.
+const mask = "[redacted]"
+
+// A finder returns the span of the first secret in text[from:], and an empty
+// span if there is none.
+type finder func(text []byte, from int) (start, end int)
+
+var finders = []finder{
+	findKey,
+	after("krt_", 8),             // Keyrelay token
+	after("whsec_", 8),           // signing secret
+	after("AGE-SECRET-KEY-1", 8), // master key
+	after("Bearer ", 16),
+	after("hvs.", 16), // Vault token
+	after("eyJ", 32),  // JSON Web Token
+	findHex,
+}
+
+var (
+	registerMu sync.Mutex
+	registered atomic.Pointer[[][]byte]
+)
+
+// Register masks a credential that has no telling shape, such as a password
+// from the configuration, for the rest of the process's life. One of under
+// eight characters is ignored: masking it would garble ordinary words.
+func Register(secret string) {
+	if len(secret) < 8 || String(secret) == mask {
+		return
+	}
+	registerMu.Lock()
+	defer registerMu.Unlock()
+	all := [][]byte{[]byte(secret)}
+	if old := registered.Load(); old != nil {
+		all = append(all, *old...)
+	}
+	// Longest first, or a secret that contains another would be masked in part.
+	slices.SortFunc(all, func(a, b []byte) int { return len(b) - len(a) })
+	registered.Store(&all)
+}
+
+// Bytes returns text with its secrets masked. It never changes text, and
+// returns text itself when there is nothing to mask.
+func Bytes(text []byte) []byte {
+	if secrets := registered.Load(); secrets != nil {
+		for _, secret := range *secrets {
+			if bytes.Contains(text, secret) {
+				text = bytes.ReplaceAll(text, secret, []byte(mask))
+			}
+		}
+	}
+	for _, find := range finders {
+		text = replace(text, find)
+	}
+	return text
+}
+
+// String is Bytes for a string.
+func String(text string) string { return string(Bytes([]byte(text))) }
+
+// Line makes outside text fit to store and show: masked, on one line, free of
+// terminal controls, and no longer than 1,000 characters.
+func Line(text string) string {
+	const limit = 1000
+	text = strings.Map(func(r rune) rune {
+		switch {
+		case r == 0 || unicode.Is(unicode.Cf, r):
+			return -1 // invisible, and could hide a key from the finders
+		case unicode.IsControl(r):
+			return ' '
+		}
+		return r
+	}, text)
+	line := []rune(String(strings.Join(strings.Fields(text), " ")))
+	if len(line) > limit {
+		return string(line[:limit-1]) + "…"
+	}
+	return string(line)
+}
+
+func replace(text []byte, find finder) []byte {
+	var out []byte
+	done := 0
+	for start, end := find(text, 0); start < end; start, end = find(text, end) {
+		out = append(append(out, text[done:start]...), mask...)
+		done = end
+	}
+	if out == nil {
+		return text
+	}
+	return append(out, text[done:]...)
+}
