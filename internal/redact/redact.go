@@ -42,7 +42,8 @@ var (
 // from the configuration, for the rest of the process's life. One of under
 // eight characters is ignored: masking it would garble ordinary words.
 func Register(secret string) {
-	if len(secret) < 8 || String(secret) == mask {
+	prefix, covered := strings.CutSuffix(String(secret), mask)
+	if len(secret) < 8 || covered && len(prefix) <= len("whsec_") {
 		return
 	}
 	registerMu.Lock()

@@ -1,0 +1,138 @@
+package azure
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"os"
+	"strings"
+	"sync"
+
+	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
+	azlog "github.com/Azure/azure-sdk-for-go/sdk/azcore/log"
+	"github.com/Azure/azure-sdk-for-go/sdk/azcore/policy"
+	"github.com/Azure/azure-sdk-for-go/sdk/azidentity"
+	"github.com/Azure/azure-sdk-for-go/sdk/security/keyvault/azsecrets"
+
+	"github.com/keyrelay/keyrelay/providers"
+)
+
+// Config describes one key vault.
+type Config struct {
+	URL string `yaml:"url"`
+
+	Credential   Credential       `yaml:"credential"`
+	TenantID     string           `yaml:"tenant_id"`
+	ClientID     string           `yaml:"client_id"`
+	ClientSecret providers.Secret `yaml:"client_secret"`
+	TokenFile    string           `yaml:"token_file"` // for WorkloadIdentity
+
+	// For other clouds and emulators.
+	AuthorityHost   string `yaml:"authority_host"`
+	CAFile          string `yaml:"ca_file"`
+	VerifyChallenge *bool  `yaml:"verify_challenge"` // true by default
+}
+
+// A Credential is a way to log in. If none is named, it is ClientSecret when
+// the configuration has one, and Default otherwise.
+type Credential string
+
+// The ways to log in.
+const (
+	Default          Credential = "default"
+	ManagedIdentity  Credential = "managed_identity"
+	WorkloadIdentity Credential = "workload_identity"
+	ClientSecret     Credential = "client_secret"
+)
+
+// With AZURE_SDK_GO_LOGGING set, the SDK writes straight to standard error.
+var captureSDKLog = sync.OnceFunc(func() {
+	if os.Getenv("AZURE_SDK_GO_LOGGING") != "" {
+		azlog.SetListener(func(event azlog.Event, text string) { slog.Debug("azure sdk", "event", event, "text", text) })
+	}
+})
+
+// New returns a Store without calling Azure.
+func New(_ context.Context, config Config) (*Store, error) {
+	captureSDKLog()
+	if !strings.HasPrefix(config.URL, "https://") || providers.CheckURL("url", config.URL) != nil {
+		return nil, errors.New(`url must be the vault's, such as "https://acme.vault.azure.net"`)
+	}
+	transport, err := config.transport()
+	if err != nil {
+		return nil, fmt.Errorf("ca_file: %w", err)
+	}
+	credential, err := config.credential(transport)
+	if err != nil {
+		return nil, err
+	}
+	return open(config, credential, transport)
+}
+
+func open(config Config, credential azcore.TokenCredential, transport policy.Transporter) (*Store, error) {
+	client, err := azsecrets.NewClient(config.URL, credential, &azsecrets.ClientOptions{
+		// Each retry of a write would make another version.
+		ClientOptions:                        azcore.ClientOptions{Transport: transport, Retry: policy.RetryOptions{MaxRetries: -1}},
+		DisableChallengeResourceVerification: config.VerifyChallenge != nil && !*config.VerifyChallenge,
+	})
+	return &Store{client: client, backend: strings.ToLower(strings.TrimSuffix(config.URL, "/"))}, err
+}
+
+func (c Config) transport() (*http.Client, error) {
+	transport := http.DefaultTransport.(*http.Transport).Clone()
+	if c.CAFile != "" {
+		pem, err := os.ReadFile(c.CAFile)
+		if err != nil {
+			return nil, err
+		}
+		// Added to the system's, as the login may still go to a public host.
+		roots, err := x509.SystemCertPool()
+		if err != nil {
+			roots = x509.NewCertPool()
+		}
+		if !roots.AppendCertsFromPEM(pem) {
+			return nil, fmt.Errorf("%s holds no PEM certificate", c.CAFile)
+		}
+		transport.TLSClientConfig = &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12}
+	}
+	// A redirected write would carry the key to another host.
+	return &http.Client{Transport: transport, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}, nil
+}
+
+func (c Config) credential(transport policy.Transporter) (azcore.TokenCredential, error) {
+	options := azcore.ClientOptions{Transport: transport}
+	options.Cloud.ActiveDirectoryAuthorityHost = c.AuthorityHost
+	// Discovery would ask the public cloud about a private authority.
+	private := c.AuthorityHost != ""
+	if c.Credential == "" && c.ClientSecret != "" {
+		c.Credential = ClientSecret
+	}
+	switch c.Credential {
+	case "", Default:
+		return azidentity.NewDefaultAzureCredential(&azidentity.DefaultAzureCredentialOptions{
+			ClientOptions: options, TenantID: c.TenantID, DisableInstanceDiscovery: private,
+		})
+	case ManagedIdentity:
+		identity := &azidentity.ManagedIdentityCredentialOptions{ClientOptions: options}
+		if c.ClientID != "" {
+			identity.ID = azidentity.ClientID(c.ClientID)
+		}
+		return azidentity.NewManagedIdentityCredential(identity)
+	case WorkloadIdentity:
+		return azidentity.NewWorkloadIdentityCredential(&azidentity.WorkloadIdentityCredentialOptions{
+			ClientOptions: options, TenantID: c.TenantID, ClientID: c.ClientID, TokenFilePath: c.TokenFile, DisableInstanceDiscovery: private,
+		})
+	case ClientSecret:
+		if c.TenantID == "" || c.ClientID == "" || c.ClientSecret == "" {
+			return nil, errors.New("a client secret needs tenant_id, client_id and client_secret")
+		}
+		return azidentity.NewClientSecretCredential(c.TenantID, c.ClientID, string(c.ClientSecret), &azidentity.ClientSecretCredentialOptions{
+			ClientOptions: options, DisableInstanceDiscovery: private,
+		})
+	}
+	return nil, fmt.Errorf("credential must be %s, %s, %s or %s", Default, ManagedIdentity, WorkloadIdentity, ClientSecret)
+}

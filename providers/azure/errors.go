@@ -1,0 +1,55 @@
+package azure
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+
+	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
+	"github.com/Azure/azure-sdk-for-go/sdk/azcore/runtime"
+)
+
+// The data actions that the calls need.
+const (
+	actionGet  = "Microsoft.KeyVault/vaults/secrets/getSecret/action"
+	actionSet  = "Microsoft.KeyVault/vaults/secrets/setSecret/action"
+	actionList = "Microsoft.KeyVault/vaults/secrets/readMetadata/action"
+)
+
+var errDisabled = errors.New(`the secret's current version is disabled; enable it with "az keyvault secret set-attributes --enabled true"`)
+
+func isNotFound(err error) bool {
+	reply, ok := errors.AsType[*azcore.ResponseError](err)
+	return ok && reply.StatusCode == http.StatusNotFound
+}
+
+// explain turns the error of a call that needed an action into cause and remedy.
+func explain(err error, action string) error {
+	reply, ok := errors.AsType[*azcore.ResponseError](err)
+	if !ok {
+		return err
+	}
+	var body struct {
+		Error struct {
+			Message    string
+			InnerError struct{ Code string }
+		}
+	}
+	if payload, err := runtime.Payload(reply.RawResponse); err == nil {
+		_ = json.Unmarshal(payload, &body) // without a body, the status must do
+	}
+	switch inner := body.Error.InnerError.Code; {
+	case inner == "ObjectIsDeletedButRecoverable", inner == "ObjectIsBeingDeleted":
+		return errors.New(`the secret is soft-deleted; recover it with "az keyvault secret recover"`)
+	case inner == "SecretDisabled":
+		return errDisabled
+	case inner == "ForbiddenByFirewall", inner == "ForbiddenByConnection":
+		return errors.New("the vault's firewall refuses this address; add it to the vault's network rules")
+	case reply.StatusCode == http.StatusForbidden:
+		return fmt.Errorf("permission denied: the identity's role must allow %s", action)
+	case reply.StatusCode == http.StatusTooManyRequests:
+		return errors.New("throttled by Key Vault; if this lasts, find what else calls this vault")
+	}
+	return fmt.Errorf("got %d %s from Key Vault: %s", reply.StatusCode, reply.ErrorCode, body.Error.Message)
+}

@@ -1,0 +1,93 @@
+// Package providers defines what Keyrelay needs from a secret store.
+//
+// The only way to write is through the [Snapshot] of an earlier read. So every
+// write is conditional on what its caller saw, and carries the secret's other
+// fields along without the caller ever holding them.
+//
+// Providers do not retry. A write that reports failure may have landed, and
+// only the caller's next read settles it.
+package providers
+
+import (
+	"context"
+	"errors"
+	"strings"
+
+	"github.com/keyrelay/keyrelay/apikey"
+)
+
+var (
+	// ErrConflict is returned by Replace when the secret has changed since it
+	// was read. The other writer's value stands; read again.
+	ErrConflict = errors.New("another writer changed the secret")
+
+	// ErrNoVersion is returned by ReadVersion when the store answered, and no
+	// longer has that version.
+	ErrNoVersion = errors.New("the store no longer has that version")
+)
+
+// A Provider is one configured store. It is safe for concurrent use. Its errors
+// name the cause and, where there is one, the remedy; they may quote a reply,
+// so mask them before showing them.
+type Provider interface {
+	// Resolve checks a reference and fills in its defaults, without calling
+	// the store. The other methods take only resolved references.
+	Resolve(Ref) (Place, error)
+
+	// Read returns what is there now. A missing secret is Empty, not an error.
+	Read(context.Context, Ref) (Snapshot, error)
+
+	// ReadVersion returns what an earlier Read saw.
+	ReadVersion(context.Context, Ref, Version) (Value, error)
+
+	// Preflight fails if a write would, as far as the store can show that
+	// without changing the value. What it cannot prove is a warning.
+	Preflight(context.Context, Ref) (warnings []string, err error)
+}
+
+// A Ref points into a store. With no Field, the whole value is the key.
+type Ref struct {
+	Path  string
+	Field string
+}
+
+// A Place is a resolved Ref, with what it takes to tell whether two spellings
+// mean the same secret.
+type Place struct {
+	Ref
+	Backend   string // tells this service or account from others
+	Name      string // the secret's plain name there
+	FoldsCase bool   // names that differ only in case are one secret
+	Shareable bool   // writers of different fields cannot lose each other's write
+	WriteOnly bool   // the value cannot be read back
+}
+
+// Canonical returns the one spelling of the secret's name.
+func (p Place) Canonical() string { return p.fold(p.Name) }
+
+// Under reports whether the secret's name starts with prefix.
+func (p Place) Under(prefix string) bool { return strings.HasPrefix(p.Canonical(), p.fold(prefix)) }
+
+func (p Place) fold(name string) string {
+	if p.FoldsCase {
+		return strings.ToLower(name)
+	}
+	return name
+}
+
+// A Version is a store's name for one value of a secret. It is empty for a
+// secret that does not exist, and in a store that keeps no versions.
+type Version string
+
+// A Snapshot is a secret as one read saw it.
+type Snapshot struct {
+	Value
+	Version Version
+
+	// Replace puts key in place of Value and keeps the secret's other fields.
+	// The rotation labels the write, where the store has room for a label.
+	Replace func(ctx context.Context, key apikey.Key, rotation string) error
+}
+
+// NotProven is the preflight warning for write access that cannot be tested.
+func NotProven(why string) string { return "write access not proven: " + why }

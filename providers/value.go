@@ -1,0 +1,98 @@
+package providers
+
+import (
+	"encoding/json"
+	"errors"
+	"slices"
+	"strings"
+
+	"github.com/keyrelay/keyrelay/apikey"
+)
+
+// Content is the kind of thing that a location holds.
+type Content int
+
+// The kinds of content.
+const (
+	Empty    Content = iota // nothing, or only white space
+	HoldsKey                // a key and nothing else
+	NotAKey                 // someone else's data
+	Hidden                  // the store does not show values
+)
+
+// A Value is what a location holds, reduced to what is safe to pass around.
+type Value struct {
+	Content Content
+	Key     apikey.Key // for HoldsKey
+	What    string     // for NotAKey: a description that does not quote it
+}
+
+// Binary is the Value of a secret that is not text.
+func Binary() Value { return notAKey("a binary value") }
+
+func notAKey(what string) Value { return Value{Content: NotAKey, What: what} }
+
+// Inspect returns the Value of a secret's text or, given a field, of that
+// member of the JSON object in it.
+func Inspect(text, field string) Value {
+	if strings.TrimSpace(text) == "" {
+		return Value{}
+	}
+	key, isKey := apikey.Exact(text)
+	fields := object(text)
+	switch {
+	case field == "" && isKey:
+		return Value{Content: HoldsKey, Key: key}
+	case field == "" && fields != nil:
+		return notAKey(`a JSON object (name the key's member with "field")`)
+	case field == "":
+		return notAKey("text that is no key, perhaps a placeholder")
+	case isKey:
+		return notAKey(`a bare key and no JSON object (remove "field")`)
+	case fields == nil:
+		return notAKey("text that is no JSON object, perhaps a placeholder")
+	}
+	var member string
+	if raw, ok := fields[field]; ok && json.Unmarshal(raw, &member) != nil {
+		return notAKey("a field that is not text")
+	}
+	if object(member) != nil {
+		return notAKey("a field with JSON in it")
+	}
+	return Inspect(member, "")
+}
+
+// Merge returns a secret's text with key in it. The other members of a JSON
+// object keep their exact spelling, so no number is rounded.
+func Merge(text, field string, key apikey.Key) string {
+	if field == "" {
+		return key.Reveal()
+	}
+	fields := object(text)
+	if fields == nil {
+		fields = map[string]json.RawMessage{}
+	}
+	fields[field] = json.RawMessage(`"` + key.Reveal() + `"`)
+	var merged strings.Builder
+	encoder := json.NewEncoder(&merged)
+	encoder.SetEscapeHTML(false)
+	_ = encoder.Encode(fields) // every member has just been decoded
+	return strings.TrimSuffix(merged.String(), "\n")
+}
+
+// object returns the members of a JSON object, and nil for any other text.
+func object(text string) (fields map[string]json.RawMessage) {
+	if json.Unmarshal([]byte(strings.TrimPrefix(text, "\ufeff")), &fields) != nil {
+		return nil
+	}
+	return fields
+}
+
+// CheckSegments refuses a slash-separated path that could climb out of a prefix
+// or have a second spelling.
+func CheckSegments(path string) error {
+	if slices.ContainsFunc(strings.Split(path, "/"), func(s string) bool { return s == "" || s == "." || s == ".." }) {
+		return errors.New(`a path has no empty, "." or ".." part, and no slash at either end`)
+	}
+	return nil
+}

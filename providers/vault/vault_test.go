@@ -1,0 +1,156 @@
+package vault_test
+
+import (
+	"cmp"
+	"crypto/rand"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/keyrelay/keyrelay/internal/keytest"
+	"github.com/keyrelay/keyrelay/internal/standin"
+	"github.com/keyrelay/keyrelay/providers"
+	"github.com/keyrelay/keyrelay/providers/providertest"
+	"github.com/keyrelay/keyrelay/providers/vault"
+)
+
+var ref = providers.Ref{Path: "shops/acme", Field: "api_key"}
+
+func open(t *testing.T, server *standin.Vault, config vault.Config) *vault.Store {
+	t.Helper()
+	config.Address = server.URL
+	if config.TokenFile == "" && config.AppRole == nil && config.Kubernetes == nil {
+		config.Token = cmp.Or(config.Token, providers.Secret(server.Token))
+	}
+	store, err := vault.New(t.Context(), config)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return store
+}
+
+func write(t *testing.T, store *vault.Store, wantError string) {
+	t.Helper()
+	providertest.WantError(t, providertest.Write(t, store, ref, keytest.New()), wantError)
+}
+
+func save(t *testing.T, file, text string) string {
+	providertest.WantError(t, os.WriteFile(file, []byte(text), 0o600), "")
+	return file
+}
+
+func TestConformance(t *testing.T) {
+	server := standin.NewVault(t, standin.VaultOptions{Mount: "teams/web/kv", Namespace: "acme", TLS: true})
+	providertest.Run(t, providertest.Backend{
+		Provider: open(t, server, vault.Config{Mount: "/teams/web/kv/", Namespace: "acme", CAFile: server.CAFile}),
+		Prefix:   "shops/", Put: server.Put, Get: server.Get, LoseReplies: server.LoseReplies,
+	})
+}
+
+func TestWritesOverADeletedVersion(t *testing.T) {
+	server, key := standin.NewVault(t, standin.VaultOptions{}), keytest.New()
+	server.Put(ref.Path, `{"api_key":"old"}`)
+	server.DeleteLatest(ref.Path)
+	providertest.WantError(t, providertest.Write(t, open(t, server, vault.Config{}), ref, key), "")
+	if !strings.Contains(server.Get(ref.Path), key.Reveal()) {
+		t.Error("the key was not written")
+	}
+}
+
+func TestNamesAWrongMountAndWritesNothing(t *testing.T) {
+	for want, c := range map[string]struct {
+		server standin.VaultOptions
+		mount  string
+	}{
+		"enable-versioning":               {standin.VaultOptions{KVVersion1: true}, "secret"},
+		`no KV engine is mounted at "kv"`: {standin.VaultOptions{}, "kv"},
+		`mounted at "secret", not`:        {standin.VaultOptions{}, "secret/team"},
+	} {
+		server := standin.NewVault(t, c.server)
+		write(t, open(t, server, vault.Config{Mount: c.mount}), want)
+		if server.Writes() != 0 {
+			t.Errorf("%s: the key was written", want)
+		}
+	}
+}
+
+func TestNamesAPathWithDataInIt(t *testing.T) {
+	store := open(t, standin.NewVault(t, standin.VaultOptions{}), vault.Config{})
+	for _, path := range []string{"data/shops/acme", "secret/data/shops/acme"} {
+		_, err := store.Resolve(providers.Ref{Path: path})
+		providertest.WantError(t, err, `write "shops/acme"`)
+	}
+}
+
+func TestNamesARefusal(t *testing.T) {
+	server := standin.NewVault(t, standin.VaultOptions{})
+	store := open(t, server, vault.Config{})
+	for how, want := range map[standin.Refusal]string{
+		standin.Down: "vault operator unseal", standin.Throttled: "throttled", standin.Denied: `"read" on secret/data/shops/acme`,
+	} {
+		server.Refuse("", how)
+		write(t, store, want)
+	}
+}
+
+func TestPreflightNamesTheMissingCapability(t *testing.T) {
+	server := standin.NewVault(t, standin.VaultOptions{})
+	store := open(t, server, vault.Config{})
+	server.Refuse("update", standin.Denied)
+	_, err := store.Preflight(t.Context(), ref)
+	providertest.WantError(t, err, "")
+
+	server.Put(ref.Path, `{}`)
+	_, err = store.Preflight(t.Context(), ref)
+	providertest.WantError(t, err, `"update" on secret/data/shops/acme`)
+
+	server.Refuse("sys/capabilities-self", standin.Denied)
+	if warnings, err := store.Preflight(t.Context(), ref); err != nil || !strings.Contains(strings.Join(warnings, ""), "not proven") {
+		t.Errorf("got %q, %v", warnings, err)
+	}
+}
+
+func TestReadsTheTokenFileAgain(t *testing.T) {
+	server, file := standin.NewVault(t, standin.VaultOptions{}), filepath.Join(t.TempDir(), "token")
+	store := open(t, server, vault.Config{TokenFile: save(t, file, "expired")})
+	write(t, store, "permission denied")
+	save(t, file, "\ufeff"+server.Token+"\r\n")
+	write(t, store, "")
+}
+
+func TestLogsInAgainOnlyWhenTheTokenIsDead(t *testing.T) {
+	secret := rand.Text()
+	file := save(t, filepath.Join(t.TempDir(), "secret"), secret+"\n")
+	for want, config := range map[standin.VaultLogin]vault.Config{
+		{Path: "/v1/auth/approle/login", RoleID: "r", SecretID: secret}: {AppRole: &vault.AppRole{RoleID: "r", SecretIDFile: file}},
+		{Path: "/v1/auth/k8s/login", Role: "r", JWT: secret}:            {Kubernetes: &vault.Kubernetes{Role: "r", TokenFile: file, Mount: "k8s"}},
+	} {
+		server := standin.NewVault(t, standin.VaultOptions{})
+		store := open(t, server, config)
+		write(t, store, "")
+		server.RevokeLogins()
+		write(t, store, "")
+		server.Refuse("update", standin.Denied)
+		write(t, store, `"update"`)
+		if logins := server.Logins(); len(logins) != 2 || logins[1] != want {
+			t.Errorf("logins: %+v, want two of %+v", logins, want)
+		}
+	}
+}
+
+func TestRenewsTheTokenAndLogsInAgainAtItsMaximumLife(t *testing.T) {
+	t.Parallel()
+	server := standin.NewVault(t, standin.VaultOptions{TTL: 2 * time.Second, MaxTTL: 4 * time.Second})
+	store := open(t, server, vault.Config{AppRole: &vault.AppRole{RoleID: "r", SecretID: "s"}})
+	for deadline := time.Now().Add(30 * time.Second); len(server.Logins()) < 2; time.Sleep(10 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatal("an idle store did not log in again")
+		}
+	}
+	if calls := server.Calls(); len(calls) < 2 || calls[1].Op != "auth/token/renew-self" {
+		t.Errorf("calls before the second login: %v, want renewals", calls)
+	}
+	write(t, store, "")
+}
