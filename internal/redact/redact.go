@@ -8,6 +8,7 @@ package redact
 
 import (
 	"bytes"
+	"net/url"
 	"slices"
 	"strings"
 	"sync"
@@ -107,4 +108,14 @@ func replace(text []byte, find finder) []byte {
 		return text
 	}
 	return append(out, text[done:]...)
+}
+
+// URL returns a URL without the parts that commonly carry a credential.
+func URL(raw string) string {
+	u, err := url.Parse(raw)
+	if err != nil {
+		return mask
+	}
+	u.User, u.RawQuery, u.Fragment = nil, "", ""
+	return Line(u.String())
 }

@@ -1,0 +1,202 @@
+package rotation
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/base64"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/internal/redact"
+	"github.com/keyrelay/keyrelay/internal/seal"
+)
+
+// Limits for one shop.
+const (
+	MaxConsumers = 100
+	MaxInstances = 1000
+)
+
+// instanceLife is how long an instance counts after its last heartbeat.
+const instanceLife = 2 * time.Minute
+
+// FromKeyrelay is the ReadsFrom of a consumer that uses the key route.
+const FromKeyrelay = "keyrelay"
+
+// A ConsumerName names a consumer within a shop.
+type ConsumerName string
+
+// A Consumer is a program that uses a shop's key.
+type Consumer struct {
+	Name      ConsumerName `json:"name"`
+	Owner     string       `json:"owner"`
+	ReadsFrom string       `json:"reads_from,omitempty"` // a store, FromKeyrelay, or "" for all locations
+
+	// A URL can be a credential, so it is sealed with its signing secret, and
+	// WebhookURL is a masked copy to show.
+	Webhook    seal.Box `json:"webhook,omitempty"`
+	WebhookURL string   `json:"webhook_url,omitempty"`
+
+	HasInstances bool       `json:"has_instances,omitempty"`
+	Generation   Generation `json:"generation,omitempty"` // the last that it confirmed
+	DelayMS      int64      `json:"delay_ms,omitempty"`   // from receiving that key to its confirmation
+}
+
+// An Instance is one running copy of a consumer.
+type Instance struct {
+	Consumer    ConsumerName       `json:"-"`
+	Name        string             `json:"name"`
+	Owner       string             `json:"-"`
+	Fingerprint apikey.Fingerprint `json:"fingerprint"`
+	Generation  Generation         `json:"generation"`
+	DelayMS     int64              `json:"delay_ms,omitempty"` // zero if it started on this key
+	SeenAt      time.Time          `json:"seen_at"`
+}
+
+// Present reports whether an instance still counts.
+func (i *Instance) Present(now time.Time) bool { return now.Before(i.SeenAt.Add(instanceLife)) }
+
+// A Caller is who acts on a consumer.
+type Caller struct {
+	Name  string
+	Admin bool // may act on the consumers of others
+}
+
+// A Webhook is where a consumer is told, and the secret that signs the message.
+type Webhook struct{ URL, Secret string }
+
+// PutConsumer registers a consumer, or changes it. The signing secret is returned
+// only when a new one is made, which is when the URL is new.
+func (e *Engine) PutConsumer(ctx context.Context, shop ShopName, by Caller, name ConsumerName, webhookURL, readsFrom string) (c *Consumer, secret string, err error) {
+	if err := CheckName("name", string(name)); err != nil {
+		return nil, "", err
+	}
+	_, err = e.update(ctx, shop, func(s *Shop) error {
+		if readsFrom != "" && readsFrom != FromKeyrelay && !slices.ContainsFunc(s.Locations, func(l *Location) bool { return l.Store == readsFrom }) {
+			return badField("reads_from", "must be %q or the store of one of the shop's locations", FromKeyrelay)
+		}
+		if s.consumer(name) == nil {
+			if len(s.Consumers) >= MaxConsumers {
+				return fmt.Errorf("%w: a shop has at most %d consumers", ErrTooMany, MaxConsumers)
+			}
+			s.Consumers = append(s.Consumers, &Consumer{Name: name, Owner: by.Name})
+		}
+		if c, err = s.consumerOf(by, name); err != nil {
+			return err
+		}
+		c.ReadsFrom = readsFrom
+		if secret, err = e.setWebhook(c, webhookURL); err != nil {
+			return err
+		}
+		if receipt := s.receipt(name); receipt != nil && receipt.State == Told {
+			*receipt = Receipt{Name: name, State: Waiting} // tell it now, and not after the back-off
+		}
+		return nil
+	})
+	return c, secret, err
+}
+
+func (e *Engine) setWebhook(c *Consumer, url string) (newSecret string, err error) {
+	old, err := e.openWebhook(c)
+	if err != nil || old.URL == url {
+		return "", err
+	}
+	if c.Webhook, c.WebhookURL = nil, redact.URL(url); url == "" {
+		return "", nil
+	}
+	random := make([]byte, 32)
+	rand.Read(random)
+	newSecret = "whsec_" + base64.StdEncoding.EncodeToString(random)
+	c.Webhook = e.Sealer.Seal([]byte(newSecret + " " + url))
+	return newSecret, nil
+}
+
+func (e *Engine) openWebhook(c *Consumer) (Webhook, error) {
+	if c.Webhook == nil {
+		return Webhook{}, nil
+	}
+	text, err := e.Sealer.Open(c.Webhook)
+	secret, url, _ := strings.Cut(string(text), " ")
+	return Webhook{url, secret}, err
+}
+
+// DeleteConsumer removes a consumer. A rotation that waited for it goes on.
+func (e *Engine) DeleteConsumer(ctx context.Context, shop ShopName, by Caller, name ConsumerName) error {
+	_, err := e.update(ctx, shop, func(s *Shop) error {
+		_, err := s.consumerOf(by, name)
+		s.Consumers = slices.DeleteFunc(s.Consumers, func(c *Consumer) bool { return c.Name == name })
+		s.Instances = slices.DeleteFunc(s.Instances, func(i *Instance) bool { return i.Consumer == name })
+		return err
+	})
+	return err
+}
+
+// Ack records which key a consumer uses or, given a name, one instance of it.
+func (e *Engine) Ack(ctx context.Context, shop ShopName, by Caller, name ConsumerName, instance string, key apikey.Fingerprint) error {
+	beat := Instance{Consumer: name, Name: redact.Line(instance), Owner: by.Name, Fingerprint: key, SeenAt: e.Now().UTC()}
+	if beat.Name != "" {
+		if same, err := e.Ledger.Touch(ctx, shop, beat); same || err != nil {
+			return err
+		}
+	}
+	_, err := e.update(ctx, shop, func(s *Shop) error {
+		c, err := s.consumerOf(by, name)
+		if err != nil {
+			return err
+		}
+		if beat.Generation = s.generationOf(key); beat.Generation == 0 {
+			return badField("fingerprint", "is not that of a key of this shop")
+		}
+		if beat.Name == "" {
+			s.confirm(c, beat.Generation)
+			return nil
+		}
+		c.HasInstances = true
+		return s.seeInstance(beat)
+	})
+	return err
+}
+
+func (s *Shop) seeInstance(beat Instance) error {
+	if known := find(s.Instances, func(i *Instance) bool { return i.Consumer == beat.Consumer && i.Name == beat.Name }); known != nil {
+		if beat.Generation == s.Key.Generation {
+			beat.DelayMS = s.sinceReceived()
+		}
+		*known = beat
+		return nil
+	}
+	s.Instances = slices.DeleteFunc(s.Instances, func(i *Instance) bool { return !i.Present(s.now) })
+	if len(s.Instances) >= MaxInstances {
+		return fmt.Errorf("%w: a shop has at most %d instances", ErrTooMany, MaxInstances)
+	}
+	s.Instances = append(s.Instances, &beat)
+	return nil
+}
+
+func (s *Shop) consumer(name ConsumerName) *Consumer {
+	return find(s.Consumers, func(c *Consumer) bool { return c.Name == name })
+}
+
+func (s *Shop) consumerOf(by Caller, name ConsumerName) (*Consumer, error) {
+	switch c := s.consumer(name); {
+	case c == nil:
+		return nil, ErrNoConsumer
+	case c.Owner != by.Name && !by.Admin:
+		return nil, ErrNotOwner
+	default:
+		return c, nil
+	}
+}
+
+// InstancesOf returns the instances of a consumer that are present.
+func (s *Shop) InstancesOf(name ConsumerName, now time.Time) (instances []Instance) {
+	for _, i := range s.Instances {
+		if i.Consumer == name && i.Present(now) {
+			instances = append(instances, *i)
+		}
+	}
+	return instances
+}

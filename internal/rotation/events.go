@@ -1,0 +1,73 @@
+package rotation
+
+import (
+	"crypto/rand"
+	"fmt"
+	"time"
+
+	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/internal/redact"
+)
+
+// An EventType is the kind of an Event.
+type EventType string
+
+// Consumers get KeyRotated. Channels get all of them.
+const (
+	KeyRotated      EventType = "key.rotated"
+	KeyRejected     EventType = "key.rejected"
+	RotationDue     EventType = "rotation.due"
+	RotationOverdue EventType = "rotation.overdue"
+	RotationStalled EventType = "rotation.stalled"
+	StoreDrifted    EventType = "store.drifted"
+)
+
+// An Event is news of a shop. It names a key by fingerprint only.
+type Event struct {
+	Type        EventType          `json:"type"`
+	At          time.Time          `json:"at"`
+	Shop        ShopName           `json:"shop"`
+	Rotation    ID                 `json:"rotation,omitempty"`
+	Generation  Generation         `json:"generation"`
+	Fingerprint apikey.Fingerprint `json:"fingerprint,omitempty"`
+	Message     string             `json:"message"`
+}
+
+// A Delivery is an event on its way to one consumer or one channel.
+type Delivery struct {
+	ID       string       `json:"id"` // the same at every attempt
+	Event    Event        `json:"event"`
+	Consumer ConsumerName `json:"consumer,omitempty"`
+	Channel  string       `json:"channel,omitempty"`
+}
+
+func newDelivery(event Event, consumer ConsumerName, channel string) Delivery {
+	return Delivery{ID: "msg_" + rand.Text(), Event: event, Consumer: consumer, Channel: channel}
+}
+
+// TestDelivery returns a delivery of the real shape, about no shop.
+func TestDelivery(channel string, now time.Time) Delivery {
+	message := "This is a test of the channel. No rotation is due."
+	return newDelivery(Event{Type: RotationDue, At: now.UTC(), Shop: "keyrelay-test", Message: message}, "", channel)
+}
+
+func (s *Shop) event(kind EventType, r *Rotation, message string) Event {
+	event := Event{Type: kind, At: s.now, Shop: s.Name, Generation: s.Key.Generation, Fingerprint: s.Key.Fingerprint, Message: redact.Line(message)}
+	if r != nil {
+		event.Rotation = r.ID
+	}
+	return event
+}
+
+// raise tells every channel, when the transaction commits.
+func (s *Shop) raise(kind EventType, r *Rotation, format string, args ...any) {
+	s.notices = append(s.notices, s.event(kind, r, fmt.Sprintf(format, args...)))
+}
+
+// instructions tell a person what to click and where to paste.
+func (s *Shop) instructions() string {
+	if s.Issuer != "" {
+		return fmt.Sprintf(`To call the issuer, cancel any open rotation and run "keyrelay rotate %s". Or click "Rotate key" under Shop → API Keys in Neuroon's dashboard for %s, and give the new key to "keyrelay rotate %s --key-file -".`, s.Name, s.ShopID, s.Name)
+	}
+	return fmt.Sprintf(`Run "keyrelay rotate %s". When it asks for the key, click "Rotate key" under Shop → API Keys in Neuroon's dashboard for %s, and paste the new key there.`, s.Name, s.ShopID)
+}

@@ -1,0 +1,148 @@
+package rotation
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/keyrelay/keyrelay/internal/redact"
+)
+
+// A ReceiptState is how far a consumer is with a rotation's key.
+type ReceiptState string
+
+// The states of a receipt.
+const (
+	Waiting   ReceiptState = "waiting"
+	Told      ReceiptState = "notified" // its webhook is queued or being retried
+	Confirmed ReceiptState = "confirmed"
+	Gone      ReceiptState = "gone" // it had instances, and none is left
+)
+
+// A Receipt is one consumer's part in a rotation.
+type Receipt struct {
+	Name       ConsumerName `json:"name"`
+	State      ReceiptState `json:"state"`
+	Generation Generation   `json:"generation,omitempty"`
+	DelayMS    int64        `json:"delay_ms,omitempty"`
+	Problem    string       `json:"problem,omitempty"`
+	Delivery   string       `json:"delivery,omitempty"`
+	Instances  []Instance   `json:"instances,omitempty"`
+}
+
+func (r *Receipt) settled() bool { return r.State == Confirmed || r.State == Gone }
+
+// notify tells each consumer whose source has the key, and reports whether all
+// have confirmed.
+func (p *plan) notify(r *Rotation) (confirmed bool) {
+	var receipts []*Receipt
+	for _, c := range p.Consumers {
+		receipt := cmp.Or(p.receipt(c.Name), &Receipt{Name: c.Name, State: Waiting})
+		receipts = append(receipts, receipt)
+		if !receipt.settled() {
+			p.follow(r, c, receipt)
+		}
+	}
+	r.Consumers = receipts
+	return !slices.ContainsFunc(receipts, func(r *Receipt) bool { return !r.settled() })
+}
+
+func (p *plan) follow(r *Rotation, c *Consumer, receipt *Receipt) {
+	receipt.Instances = p.InstancesOf(c.Name, p.now)
+	lagging := false
+	for _, i := range receipt.Instances {
+		if i.Generation != r.Generation {
+			lagging = true
+			p.due(i.SeenAt.Add(instanceLife))
+		}
+	}
+	if len(receipt.Instances) > 0 && !lagging {
+		p.confirm(c, r.Generation)
+	}
+	receipt.Generation = c.Generation
+
+	switch {
+	case c.Generation == r.Generation && !lagging:
+		receipt.State, receipt.Problem, receipt.DelayMS, r.ConfirmedAt = Confirmed, "", p.sinceReceived(), p.now
+		p.note(r, StepConsumer, "%s confirmed", c.Name)
+	case c.Webhook == nil && c.HasInstances && len(receipt.Instances) == 0:
+		receipt.State = Gone
+		p.note(r, StepConsumer, "%s has no running instance", c.Name)
+	case c.Webhook != nil && receipt.State == Waiting && p.sourceHasKey(c):
+		delivery := newDelivery(p.rotated(r), c.Name, "")
+		receipt.State, receipt.Delivery = Told, delivery.ID
+		p.Outbox = append(p.Outbox, delivery)
+	}
+}
+
+func (s *Shop) rotated(r *Rotation) Event {
+	return s.event(KeyRotated, r, fmt.Sprintf("The key is now generation %d.", r.Generation))
+}
+
+func (s *Shop) sourceHasKey(c *Consumer) bool {
+	return !slices.ContainsFunc(s.Locations, func(l *Location) bool {
+		return s.lacksKey(l) && (c.ReadsFrom == "" || c.ReadsFrom == l.Store)
+	})
+}
+
+func (s *Shop) confirm(c *Consumer, generation Generation) {
+	if generation <= c.Generation {
+		return
+	}
+	// A consumer that arrives after the rotation was not delayed by it.
+	if c.Generation, c.DelayMS = generation, 0; generation == s.Key.Generation && s.rotation(s.Key.Rotation).State.Open() {
+		c.DelayMS = s.sinceReceived()
+	}
+}
+
+// sinceReceived is at least 1, since zero stands for "not measured".
+func (s *Shop) sinceReceived() int64 {
+	return max(1, s.now.Sub(s.rotation(s.Key.Rotation).ReceivedAt).Milliseconds())
+}
+
+// receipt returns a consumer's part in the current key's rotation, or nil.
+func (s *Shop) receipt(name ConsumerName) *Receipt {
+	if r := s.rotation(s.Key.Rotation); r != nil {
+		return find(r.Consumers, func(r *Receipt) bool { return r.Name == name })
+	}
+	return nil
+}
+
+// wants returns the receipt that waits for a delivery, or nil if the delivery
+// has been overtaken.
+func (s *Shop) wants(d Delivery) *Receipt {
+	if r := s.receipt(d.Consumer); r != nil && r.State == Told && r.Delivery == d.ID && s.hasUsableKey() && s.consumer(d.Consumer) != nil {
+		return r
+	}
+	return nil
+}
+
+// Deliver makes one attempt at a delivery to a consumer, through send, and
+// records the result. An error means that it should be tried again.
+func (e *Engine) Deliver(ctx context.Context, d Delivery, send func(Webhook) error) error {
+	s, err := e.Ledger.Shop(ctx, d.Event.Shop)
+	if errors.Is(err, ErrNoShop) || err == nil && s.wants(d) == nil {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	webhook, err := e.openWebhook(s.consumer(d.Consumer))
+	if err != nil {
+		return err
+	}
+	sendErr := send(webhook)
+	_, err = e.update(ctx, s.Name, func(s *Shop) error {
+		switch receipt := s.wants(d); {
+		case receipt == nil:
+		case sendErr == nil:
+			s.confirm(s.consumer(d.Consumer), d.Event.Generation)
+		case receipt.Problem != redact.Line(sendErr.Error()):
+			receipt.Problem = redact.Line(sendErr.Error())
+			s.note(s.rotation(s.Key.Rotation), StepConsumer, "%s: %s", d.Consumer, receipt.Problem)
+		}
+		return nil
+	})
+	return errors.Join(sendErr, err)
+}

@@ -1,0 +1,96 @@
+package rotation
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/providers"
+)
+
+// mayReplace decides whether the current key may go in place of what was found.
+// If not, it puts the reason in f.
+func (e *Engine) mayReplace(ctx context.Context, s *Shop, l *Location, found providers.Value, f *finding) bool {
+	leave := func(problem string) bool {
+		f.state, f.problem = Drifted, problem
+		return false
+	}
+	switch {
+	case found.Content == providers.NotAKey && !l.Overwrite:
+		return leave(notAKey(found))
+	case found.Content != providers.HoldsKey:
+	case l.Owed && s.hasUsableKey() && s.generationOf(found.Key.Fingerprint()) > 0:
+		if err := e.notePrevious(ctx, s, found.Key); err != nil {
+			return leave("the previous key could not be saved first: " + err.Error())
+		}
+	default:
+		lane := Background
+		if l.Owed && l.Swap.Failures == 0 {
+			lane = Urgent
+		}
+		if problem := e.judge(ctx, s, l, found.Key, lane, f); problem != "" {
+			return leave(fmt.Sprintf("holds key %s, %s", found.Key.Fingerprint(), problem))
+		}
+	}
+	switch s.Key.Status {
+	case None:
+		f.state = Pending
+		return false
+	case Rejected:
+		return leave("holds no key that works")
+	}
+	return true
+}
+
+// judge probes a key that Keyrelay did not expect, and says why it must stay.
+func (e *Engine) judge(ctx context.Context, s *Shop, l *Location, key apikey.Key, lane Lane, f *finding) (problem string) {
+	theirs := e.Vendor.Probe(ctx, s.Account, key, lane)
+	f.retryAfter = theirs.RetryAfter
+	switch {
+	case theirs.OtherShop:
+		return otherShops
+	case theirs.Verdict == Unknown:
+		return "which is left alone until the vendor says whether it works: " + theirs.Why
+	case theirs.Verdict == Rejected:
+		return ""
+	}
+	ours := Answer{Verdict: Rejected}
+	if s.hasUsableKey() {
+		ours = e.probeCurrent(ctx, s, lane)
+	}
+	switch f.retryAfter = ours.RetryAfter; {
+	case ours.Verdict == Rejected:
+		f.adopt = key
+		return "which works and is being adopted"
+	case ours.Verdict == Unknown:
+		return "which works, and is left alone until the vendor says whether ours does: " + ours.Why
+	case !l.Owed:
+		return "which also works; revoke one of the two, or rotate"
+	}
+	return ""
+}
+
+const otherShops = "which is another shop's; correct the path or the shop_id, or remove that key"
+
+func notAKey(found providers.Value) string {
+	return "holds " + found.What + `, and was left alone; empty it, or set "overwrite: true" on the location`
+}
+
+// notePrevious keeps hold of the previous key before it is overwritten: in
+// memory for the probe after the swap, and sealed if the new one was forced.
+func (e *Engine) notePrevious(ctx context.Context, s *Shop, key apikey.Key) error {
+	if key.Fingerprint() == s.Retired[0].Fingerprint {
+		e.keys.recall(s.Name, key)
+	}
+	if s.Key.Status != Unknown {
+		return nil
+	}
+	sealed := e.seal(key)
+	_, err := e.update(ctx, s.Name, func(s *Shop) error {
+		if s.Key.Status == Unknown {
+			s.addFallback(sealed)
+		}
+		return nil
+	})
+	return err
+}

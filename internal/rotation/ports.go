@@ -1,0 +1,123 @@
+package rotation
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/providers"
+)
+
+// A Ledger keeps shops durably. Methods that name a shop return ErrNoShop if
+// there is none.
+type Ledger interface {
+	// Create adds a shop, or returns ErrShopExists.
+	Create(context.Context, *Shop) error
+	// Update applies change in one transaction, which excludes other updates of
+	// that shop, and queues the shop's Outbox in the same one.
+	Update(ctx context.Context, name ShopName, change func(*Shop) error) error
+	Shop(context.Context, ShopName) (*Shop, error)
+	// Head is never older than the last commit on any node.
+	Head(context.Context, ShopName) (Head, error)
+	// Rotation returns ErrNoRotation if there is none.
+	Rotation(context.Context, ID) (*Rotation, error)
+	// Due lists shops whose time has come for something, longest waiting first.
+	Due(ctx context.Context, what Errand, now time.Time, limit int) ([]ShopName, error)
+	// Touch moves an instance's SeenAt, if all else about it is as given.
+	Touch(context.Context, ShopName, Instance) (bool, error)
+	// Watch returns a channel that closes at the shop's next change of that kind.
+	Watch(ShopName, Change) (changed <-chan struct{}, stop func())
+}
+
+// An Errand is a reason to look at a shop that nobody has asked about.
+type Errand int
+
+// The errands.
+const (
+	ToAdvance Errand = iota // its WakeAt has passed
+	ToCheck                 // its CheckAt has passed
+	ToResume                // it is Busy
+)
+
+// A Change is what a watcher waits for.
+type Change int
+
+// The changes.
+const (
+	AnyChange Change = iota
+	KeyChange        // a commit, or the shop's deletion
+)
+
+// A Head is the little that the key route needs to know of a shop.
+type Head struct {
+	Account
+	Generation  Generation
+	Fingerprint apikey.Fingerprint
+}
+
+// The Vendor says whether keys work.
+type Vendor interface {
+	Probe(context.Context, Account, apikey.Key, Lane) Answer
+	// Reach fails unless the vendor itself has answered within maxAge.
+	Reach(ctx context.Context, environment string, maxAge time.Duration) error
+}
+
+// An Account is a shop as the vendor knows it.
+type Account struct {
+	Environment string `json:"environment"`
+	ShopID      string `json:"shop_id"`
+}
+
+// A Lane says how a probe shares the vendor's rate limit.
+type Lane int
+
+// The lanes.
+const (
+	Urgent     Lane = iota // part of a rotation: never waits
+	Background             // waits for room in half of the limit
+	Paced                  // as Background, but evenly spaced and leaving some over
+)
+
+// A Verdict is what is known of whether a key works.
+type Verdict string
+
+// The verdicts. None is only ever a shop's status, before its first key.
+const (
+	None     Verdict = "none"
+	Accepted Verdict = "accepted"
+	Rejected Verdict = "rejected"
+	Unknown  Verdict = "unknown"
+)
+
+// An Answer is the result of a probe.
+type Answer struct {
+	Verdict    Verdict
+	OtherShop  bool          // Rejected, but alive for someone else
+	Why        string        // unless Accepted; safe to show
+	RetryAfter time.Duration // the least wait that the vendor asks for
+}
+
+// A Store is a provider, and the part of it that shops may use.
+type Store struct {
+	providers.Provider
+	Prefix string
+}
+
+// An Issuer makes a shop a new key, and so kills its old one.
+type Issuer struct {
+	Timeout time.Duration
+	// Issue may return a key together with an error. Unless the error wraps
+	// ErrNotSent, the call may have been carried out.
+	Issue func(context.Context, IssueRequest) (apikey.Key, error)
+}
+
+// An IssueRequest is what an issuer is told.
+type IssueRequest struct {
+	Shop ShopName `json:"shop"`
+	Account
+	Rotation ID `json:"rotation"`
+}
+
+// ErrNotSent marks a call that certainly did not reach the issuer.
+var ErrNotSent = errors.New("the issuer was not reached")

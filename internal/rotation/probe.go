@@ -1,0 +1,143 @@
+package rotation
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/keyrelay/keyrelay/apikey"
+)
+
+// maxRetired bounds the earlier keys that a shop remembers by fingerprint.
+const maxRetired = 100
+
+// probe gets the verdict on a rotation's key, and commits the key if it works.
+func (e *Engine) probe(ctx context.Context, seen *Shop, candidate *Rotation) {
+	if candidate.Probe.Failures == 0 {
+		e.readLocationsAhead(seen, candidate.ID)
+	}
+	var answer Answer
+	key, err := e.Sealer.OpenKey(candidate.Sealed)
+	if err != nil {
+		answer = Answer{Verdict: Unknown, Why: "the sealed key is " + err.Error()}
+	} else {
+		answer = e.Vendor.Probe(ctx, seen.Account, key, Urgent)
+	}
+	// A key that was submitted later has won the race. It stays if it works.
+	rival := Answer{Verdict: Rejected}
+	if seen.Key.Submitted > candidate.Submitted && answer.Verdict != Rejected {
+		rival = e.probeCurrent(ctx, seen, Urgent)
+	}
+
+	e.report(seen.Name, func(s *Shop) {
+		r := s.rotation(candidate.ID)
+		switch {
+		case r == nil || r.State != Probing || r.Fingerprint != candidate.Fingerprint:
+			// Another run of this step has settled it.
+		case answer.Verdict == Rejected:
+			s.reject(r, answer)
+		case s.Key.Generation != seen.Key.Generation:
+			r.Probe = Attempt{} // the key that came between may have killed this one
+		case answer.Verdict == Unknown && (!r.Force || key.IsZero() || rival.Verdict != Rejected):
+			s.probeAgain(r, answer)
+		case rival.Verdict == Unknown:
+			s.probeAgain(r, rival)
+		case rival.Verdict == Accepted:
+			r.warn("this key works too; revoke it in the vendor's dashboard")
+			s.end(r, Superseded, "a key that was submitted later also works, and stays")
+		default:
+			e.commit(s, r, key, answer)
+		}
+	})
+}
+
+// probeCurrent probes the shop's own key. Having none to probe counts as Rejected.
+func (e *Engine) probeCurrent(ctx context.Context, s *Shop, lane Lane) Answer {
+	switch key, err := e.currentKey(ctx, s); {
+	case errors.Is(err, ErrNoKey), errors.Is(err, ErrKeyLost):
+		return Answer{Verdict: Rejected, Why: err.Error()}
+	case err != nil:
+		return Answer{Verdict: Unknown, Why: err.Error()}
+	default:
+		return e.Vendor.Probe(ctx, s.Account, key, lane)
+	}
+}
+
+func (s *Shop) probeAgain(r *Rotation, answer Answer) {
+	s.hold(r, StepProbe, "no verdict yet: "+answer.Why)
+	r.Probe.retry(s.now, duringOutage, answer.RetryAfter)
+}
+
+// reject drops a key: the only place that does so without a better one.
+func (s *Shop) reject(r *Rotation, answer Answer) {
+	if s.now.Before(r.KeepUntil) {
+		s.hold(r, StepProbe, answer.Why+"; it came from the issuer, so it is kept and tried again")
+		r.Probe.retry(s.now, duringOutage, 0)
+		return
+	}
+	if !r.KeepUntil.IsZero() {
+		s.raise(RotationStalled, r, "The issuer's key was given up: %s. %s", answer.Why, s.instructions())
+	}
+	// One that was opened ahead waits on, unless another has done or taken its job.
+	if !r.OpenedAhead || s.Key.ChangedAt.After(r.CreatedAt) || s.rotationIn(AwaitingKey) != nil {
+		s.end(r, Refused, answer.Why+"; nothing was changed")
+		return
+	}
+	r.State, r.Candidate, r.Problem = AwaitingKey, Candidate{}, ""
+	s.hold(r, StepProbe, answer.Why+"; nothing was changed")
+}
+
+// commit makes a rotation's key the current one. The transaction that it is part
+// of is the atomic swap: from then on, no read returns an older key.
+func (e *Engine) commit(s *Shop, r *Rotation, key apikey.Key, answer Answer) {
+	old := s.Key
+	if answer.Verdict == Accepted {
+		s.Fallback = nil
+		s.note(r, StepProbe, "accepted by the vendor for %s", s.ShopID)
+	} else {
+		e.keepAsFallback(s)
+		r.Forced = true
+		r.warn("forced without the vendor's verdict: " + answer.Why)
+		s.note(r, StepProbe, "no verdict, overridden by force: %s", answer.Why)
+	}
+	if old.Generation > 0 {
+		s.Retired = slices.Insert(s.Retired[:min(len(s.Retired), maxRetired-1)], 0, RetiredKey{old.Generation, old.Fingerprint})
+	}
+	s.Key = CurrentKey{
+		Generation: old.Generation + 1, Fingerprint: r.Fingerprint, Status: answer.Verdict,
+		Rotation: r.ID, Submitted: r.Submitted, ChangedAt: s.now, Sealed: r.Sealed,
+	}
+	if r.Forced {
+		s.Key.Probe.retry(s.now, duringOutage, answer.RetryAfter)
+	}
+	for _, other := range s.Rotations {
+		if other.State == AwaitingKey || other.State.spreading() {
+			s.end(other, Superseded, "the key of rotation "+string(r.ID)+" took over")
+		}
+	}
+	for _, l := range s.Locations {
+		s.owe(l)
+	}
+	s.Calendar.Preflight, s.Calendar.Problem = Attempt{}, ""
+	r.State, r.Generation, r.Problem, r.Sealed, r.Probe = Swapping, s.Key.Generation, "", nil, Attempt{}
+	s.note(r, StepCommit, "generation %d is current", r.Generation)
+	s.notices = append(s.notices, s.rotated(r))
+	e.keys.promote(s.Name, key)
+}
+
+// keepAsFallback seals the key that a forced one is about to replace. If it is
+// not at hand, the swap seals it when it finds it in a location.
+func (e *Engine) keepAsFallback(s *Shop) {
+	if !s.hasUsableKey() {
+		return
+	}
+	if e.resealCurrent(s); s.Key.Sealed != nil {
+		s.addFallback(SealedKey{s.Key.Fingerprint, s.Key.Sealed})
+	}
+}
+
+func (s *Shop) addFallback(key SealedKey) {
+	if !slices.ContainsFunc(s.Fallback, func(k SealedKey) bool { return k.Fingerprint == key.Fingerprint }) {
+		s.Fallback = append(s.Fallback, key)
+	}
+}

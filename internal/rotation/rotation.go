@@ -1,0 +1,205 @@
+package rotation
+
+import (
+	"crypto/rand"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/internal/redact"
+	"github.com/keyrelay/keyrelay/internal/seal"
+)
+
+// An ID names a rotation.
+type ID string
+
+// A State is where a rotation stands.
+type State string
+
+// The open states, in order, and then the final ones.
+const (
+	AwaitingKey State = "awaiting_key"
+	Probing     State = "probing"
+	Swapping    State = "swapping"
+	Notifying   State = "notifying"
+
+	Done       State = "done"
+	Refused    State = "rejected"
+	Failed     State = "failed"
+	Superseded State = "superseded"
+	Cancelled  State = "cancelled"
+)
+
+// Open reports whether a rotation in this state has yet to end.
+func (s State) Open() bool { return s == AwaitingKey || s == Probing || s.spreading() }
+
+func (s State) spreading() bool { return s == Swapping || s == Notifying }
+
+// A Trigger is what started a rotation.
+type Trigger string
+
+// The triggers.
+const (
+	ByRequest  Trigger = "api"
+	BySchedule Trigger = "schedule"
+	ByCheck    Trigger = "check"    // the key was found dead
+	Adopted    Trigger = "adopted"  // the key was found in a store
+	Restored   Trigger = "restored" // the key is the one that a rejected forced key replaced
+)
+
+// A Rotation is one change of a shop's key.
+type Rotation struct {
+	ID        ID        `json:"id"`
+	Shop      ShopName  `json:"shop"`
+	Serial    Serial    `json:"serial"`
+	State     State     `json:"state"`
+	Trigger   Trigger   `json:"trigger"`
+	Reason    string    `json:"reason,omitempty"`
+	CreatedAt time.Time `json:"created_at"`
+	EndedAt   time.Time `json:"ended_at,omitzero"`
+
+	OpenedAhead bool `json:"opened_ahead,omitempty"` // it began without a key
+	Scheduled   bool `json:"scheduled,omitempty"`    // it answers the schedule, whatever opened it
+	Issuing     bool `json:"issuing,omitempty"`      // an issuer, and not a person, is to bring the key
+	Forced      bool `json:"forced,omitempty"`
+
+	Candidate
+	Generation  Generation `json:"generation,omitempty"`
+	Verified    bool       `json:"verified,omitempty"`    // the probes after the swap are done
+	ConfirmedAt time.Time  `json:"confirmed_at,omitzero"` // when the last consumer confirmed
+
+	Problem   string           `json:"problem,omitempty"` // why it waits, or why it ended as it did
+	Locations []LocationStatus `json:"locations,omitempty"`
+	Consumers []*Receipt       `json:"consumers,omitempty"`
+	Warnings  []string         `json:"warnings,omitempty"`
+	Timeline  []Entry          `json:"timeline"`
+
+	fresh []Entry // added in this transaction
+}
+
+// A Candidate is the key that was submitted to a rotation.
+type Candidate struct {
+	Fingerprint apikey.Fingerprint `json:"fingerprint,omitempty"`
+	Sealed      seal.Box           `json:"sealed,omitempty"` // until its verdict
+	Submitted   Serial             `json:"submitted,omitempty"`
+	ReceivedAt  time.Time          `json:"received_at,omitzero"`
+	Force       bool               `json:"force,omitempty"`
+	KeepUntil   time.Time          `json:"keep_until,omitzero"` // even if rejected
+	Probe       Attempt            `json:"probe,omitzero"`
+	Stalled     bool               `json:"stalled,omitempty"` // the channels know that it is slow
+}
+
+// An Entry is one line of a rotation's timeline.
+type Entry struct {
+	At     time.Time `json:"at"`
+	Step   Step      `json:"step"`
+	Detail string    `json:"detail"`
+}
+
+// A Step is the subject of an Entry. A rotation's last one is its final State.
+type Step string
+
+// The steps.
+const (
+	StepPreflight Step = "preflight"
+	StepOpened    Step = "opened"
+	StepIssuer    Step = "issuer"
+	StepReceived  Step = "received"
+	StepProbe     Step = "probe"
+	StepCommit    Step = "commit"
+	StepStore     Step = "store"
+	StepVerify    Step = "verify"
+	StepConsumer  Step = "consumer"
+)
+
+const maxTimeline = 300
+
+func (s *Shop) newRotation(trigger Trigger, reason string) *Rotation {
+	r := &Rotation{
+		ID: ID("rot_" + strings.ToLower(rand.Text()[:20])), Shop: s.Name, Serial: s.nextSerial(),
+		State: AwaitingKey, Trigger: trigger, Reason: redact.Line(reason), CreatedAt: s.now,
+	}
+	s.Rotations = append(s.Rotations, r)
+	return r
+}
+
+// note adds to a rotation's timeline. A full one still takes its last line.
+func (s *Shop) note(r *Rotation, step Step, format string, args ...any) {
+	entry := Entry{s.now, step, redact.Line(fmt.Sprintf(format, args...))}
+	r.fresh = append(r.fresh, entry)
+	r.Timeline = append(r.Timeline[:min(len(r.Timeline), maxTimeline-1)], entry)
+}
+
+// hold records why a rotation waits, once for each reason in a row.
+func (s *Shop) hold(r *Rotation, step Step, problem string) {
+	if problem = redact.Line(problem); r.Problem != problem {
+		r.Problem = problem
+		s.note(r, step, "%s", problem)
+	}
+}
+
+func (s *Shop) end(r *Rotation, state State, why string) {
+	r.State, r.EndedAt, r.Problem, r.Sealed, r.Issuing = state, s.now, redact.Line(why), nil, false
+	s.note(r, Step(state), "%s", r.Summary())
+}
+
+func (r *Rotation) warn(warnings ...string) {
+	for _, warning := range warnings {
+		if warning = redact.Line(warning); !slices.Contains(r.Warnings, warning) {
+			r.Warnings = append(r.Warnings, warning)
+		}
+	}
+}
+
+// Summary says in a sentence or two how the rotation stands and what it waits for.
+func (r *Rotation) Summary() string {
+	switch {
+	case r.State == AwaitingKey && r.Issuing:
+		return sentences(r.Problem, "Waiting for the issuer")
+	case r.State == AwaitingKey:
+		return sentences(r.Problem, "Waiting for a new key")
+	case r.State == Probing:
+		return sentences(r.Problem, "The key is safe, and will be swapped in as soon as the vendor accepts it")
+	case r.State.spreading():
+		return sentences(fmt.Sprintf("The key is safe and current, as generation %d", r.Generation), r.laggards(), "The rotation will finish by itself")
+	case r.State == Done:
+		return fmt.Sprintf("Generation %d is in every location and with every consumer.", r.Generation)
+	}
+	return sentences(r.Problem)
+}
+
+func (r *Rotation) laggards() string {
+	var names []string
+	add := func(name, problem string) {
+		if problem != "" {
+			name += " (" + problem + ")"
+		}
+		names = append(names, name)
+	}
+	for _, l := range r.Locations {
+		if l.Holds != r.Generation {
+			add(l.String(), l.Problem)
+		}
+	}
+	for _, c := range r.Consumers {
+		if !c.settled() {
+			add("consumer "+string(c.Name), c.Problem)
+		}
+	}
+	if len(names) == 0 {
+		return ""
+	}
+	return "Waiting for " + strings.Join(names, ", ")
+}
+
+func sentences(parts ...string) string {
+	var text []string
+	for _, part := range parts {
+		if part != "" {
+			text = append(text, strings.ToUpper(part[:1])+strings.TrimSuffix(part[1:], ".")+".")
+		}
+	}
+	return strings.Join(text, " ")
+}

@@ -1,0 +1,219 @@
+package rotation
+
+import (
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/internal/schedule"
+	"github.com/keyrelay/keyrelay/internal/seal"
+	"github.com/keyrelay/keyrelay/providers"
+)
+
+// A ShopName is a team's own name for a shop.
+type ShopName string
+
+// A Generation counts a shop's keys from 1.
+type Generation int64
+
+// A Serial orders the things that happen to one shop.
+type Serial int64
+
+// A Shop is all that the workflow knows of one. The JSON names here and in the
+// types below are the stored format: add to them, and never change one.
+type Shop struct {
+	Name ShopName `json:"name"`
+	Account
+	Issuer    string      `json:"issuer,omitempty"`
+	Locations []*Location `json:"locations"`
+	Consumers []*Consumer `json:"consumers,omitempty"`
+	Serial    Serial      `json:"serial"`
+
+	Key      CurrentKey   `json:"key"`
+	Retired  []RetiredKey `json:"retired,omitempty"`  // newest first
+	Fallback []SealedKey  `json:"fallback,omitempty"` // what a forced key replaced, until its verdict
+
+	Calendar Calendar `json:"calendar,omitzero"`
+	Call     *Call    `json:"call,omitempty"`
+
+	CheckAt      time.Time `json:"check_at"`
+	CheckedAt    time.Time `json:"checked_at,omitzero"`
+	CheckProblem string    `json:"check_problem,omitempty"`
+
+	// The ledger keeps these in rows of their own.
+	Rotations []*Rotation `json:"-"` // those that are Live, oldest first
+	Instances []*Instance `json:"-"`
+
+	// These tell the ledger what else to do in the same transaction.
+	WakeAt  time.Time  `json:"-"` // when to advance again; zero for never
+	Busy    bool       `json:"-"` // a step is under way or waits to be retried
+	Outbox  []Delivery `json:"-"`
+	Claims  []Claim    `json:"-"` // if not nil, these replace the shop's claims
+	Deleted bool       `json:"-"`
+
+	now     time.Time // of the transaction
+	notices []Event   // for the channels
+}
+
+// CurrentKey describes the key of the shop's current generation.
+type CurrentKey struct {
+	Generation  Generation         `json:"generation"`
+	Fingerprint apikey.Fingerprint `json:"fingerprint,omitempty"`
+	Status      Verdict            `json:"status"`
+	Rotation    ID                 `json:"rotation,omitempty"`
+	Submitted   Serial             `json:"submitted,omitempty"`
+	ChangedAt   time.Time          `json:"changed_at,omitzero"`
+	RejectedAt  time.Time          `json:"rejected_at,omitzero"`
+
+	Sealed   seal.Box `json:"sealed,omitempty"`    // only while it has no verdict or a location lacks it
+	Probe    Attempt  `json:"probe,omitzero"`      // for the verdict on a forced key
+	Reported bool     `json:"reported,omitempty"`  // the channels know that it is rejected
+	AskedFor bool     `json:"asked_for,omitempty"` // a check has opened a rotation to replace it
+
+	SuspectedAt time.Time `json:"suspected_at,omitzero"` // when a consumer last had it checked
+}
+
+// A RetiredKey is one that the shop had before.
+type RetiredKey struct {
+	Generation  Generation         `json:"generation"`
+	Fingerprint apikey.Fingerprint `json:"fingerprint"`
+}
+
+// A SealedKey is a key at rest.
+type SealedKey struct {
+	Fingerprint apikey.Fingerprint `json:"fingerprint"`
+	Box         seal.Box           `json:"box"`
+}
+
+// An Address is where in which store a shop's key goes.
+type Address struct {
+	Store string `json:"store"`
+	Path  string `json:"path"`
+	Field string `json:"field,omitempty"`
+}
+
+func (a Address) String() string {
+	if a.Field == "" {
+		return a.Store + ":" + a.Path
+	}
+	return a.Store + ":" + a.Path + "#" + a.Field
+}
+
+func (a Address) ref() providers.Ref { return providers.Ref{Path: a.Path, Field: a.Field} }
+
+// A LocationState is what the last look at a location showed.
+type LocationState string
+
+// The states of a location.
+const (
+	Pending  LocationState = "pending"  // not yet given the current key
+	Verified LocationState = "verified" // read back with it
+	Written  LocationState = "written"  // given it, but cannot be read
+	Drifted  LocationState = "drifted"  // holds something that was left alone
+	Failing  LocationState = "failing"  // the store fails
+)
+
+// LocationStatus is the part of a Location that people see.
+type LocationStatus struct {
+	Address
+	State   LocationState `json:"state"`
+	Problem string        `json:"problem,omitempty"`
+	// Holds is the generation last found there, or zero if something else was.
+	Holds Generation `json:"holds,omitempty"`
+}
+
+// A Location is an Address, and the progress of keeping the key in it.
+type Location struct {
+	LocationStatus
+	Overwrite bool `json:"overwrite,omitempty"`
+
+	// Version had the key with Fingerprint. It may have it still when the
+	// location has been overwritten.
+	Version     providers.Version  `json:"version,omitempty"`
+	Fingerprint apikey.Fingerprint `json:"fingerprint,omitempty"`
+
+	// Owed says that a rotation, and not just a check, wants the key here.
+	Owed bool `json:"owed,omitempty"`
+	// Round changes whenever what earlier steps saw stops counting.
+	Round    Serial  `json:"round"`
+	Swap     Attempt `json:"swap,omitzero"`
+	Reported bool    `json:"reported,omitempty"` // the channels know of its drift
+}
+
+// A Calendar is a schedule, and how far it has been followed.
+type Calendar struct {
+	Schedule schedule.Schedule `json:"schedule,omitzero"`
+	// From is the earliest time to count from, if the key is older.
+	From       time.Time `json:"from,omitzero"`
+	RemindedAt time.Time `json:"reminded_at,omitzero"`
+	Preflight  Attempt   `json:"preflight,omitzero"`
+	Problem    string    `json:"problem,omitempty"` // why preflight fails
+}
+
+// An Attempt says when a step may next be claimed. The zero Attempt says now.
+type Attempt struct {
+	At       time.Time `json:"at,omitzero"`
+	Failures int       `json:"failures,omitempty"`
+}
+
+// The longest waits between tries.
+const (
+	duringOutage = 8 * time.Second
+	atLeisure    = 5 * time.Minute
+)
+
+// retry waits 1, 2, 4… seconds with jitter, as the vendor asks, but no more than
+// longest and no less than least.
+func (a *Attempt) retry(now time.Time, longest, least time.Duration) {
+	wait := min(time.Second<<min(a.Failures, 20), longest)
+	a.At = now.Add(max(wait+rand.N(wait/8), least))
+	a.Failures++
+}
+
+func (s *Shop) nextSerial() Serial {
+	s.Serial++
+	return s.Serial
+}
+
+// Head returns the shop's Head.
+func (s *Shop) Head() Head { return Head{s.Account, s.Key.Generation, s.Key.Fingerprint} }
+
+// hasUsableKey reports whether there is a key that may be given to a store.
+func (s *Shop) hasUsableKey() bool { return s.Key.Status == Accepted || s.Key.Status == Unknown }
+
+func (s *Shop) lacksKey(l *Location) bool { return l.Holds != s.Key.Generation }
+
+// generationOf returns zero for a key that the shop is not known to have had.
+func (s *Shop) generationOf(fingerprint apikey.Fingerprint) Generation {
+	if fingerprint == s.Key.Fingerprint {
+		return s.Key.Generation
+	}
+	if i := slices.IndexFunc(s.Retired, func(k RetiredKey) bool { return k.Fingerprint == fingerprint }); i >= 0 {
+		return s.Retired[i].Generation
+	}
+	return 0
+}
+
+func (s *Shop) location(a Address) *Location {
+	return find(s.Locations, func(l *Location) bool { return l.Address == a })
+}
+
+func (s *Shop) rotation(id ID) *Rotation {
+	return find(s.Rotations, func(r *Rotation) bool { return r.ID == id })
+}
+
+func (s *Shop) rotationIn(state State) *Rotation {
+	return find(s.Rotations, func(r *Rotation) bool { return r.State == state })
+}
+
+// Live reports whether a rotation may still change: it is open, or it made the
+// current key.
+func (s *Shop) Live(r *Rotation) bool { return r.State.Open() || r.ID == s.Key.Rotation }
+
+func find[T any](items []*T, match func(*T) bool) *T {
+	if i := slices.IndexFunc(items, match); i >= 0 {
+		return items[i]
+	}
+	return nil
+}

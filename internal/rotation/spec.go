@@ -1,0 +1,109 @@
+package rotation
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"regexp"
+	"slices"
+	"strings"
+	"unicode"
+
+	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/internal/redact"
+	"github.com/keyrelay/keyrelay/providers"
+)
+
+var (
+	validName   = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$`)
+	validShopID = regexp.MustCompile(`^shop_[A-Za-z0-9_-]{1,59}$`)
+)
+
+// CheckName refuses what cannot name a shop, consumer or token.
+func CheckName(field, name string) error {
+	if redact.String(name) != name {
+		return badField(field, "looks like a key or a token, which must not be used as a name")
+	}
+	if !validName.MatchString(name) {
+		return badField(field, `must be 1 to 64 letters, digits and "._-", and start with a letter or digit`)
+	}
+	return nil
+}
+
+// resolve checks a spec, fills in its defaults, and returns what it claims.
+func (e *Engine) resolve(name ShopName, spec *Spec) ([]Claim, error) {
+	if err := CheckName("name", string(name)); err != nil {
+		return nil, err
+	}
+	spec.Environment = cmp.Or(spec.Environment, "production")
+	_, issuerExists := e.Issuers[spec.Issuer]
+	switch {
+	case !validShopID.MatchString(spec.ShopID) || apikey.Within(spec.ShopID):
+		return nil, badField("shop_id", "must be the vendor's id for the shop, such as shop_1a2b3c4d")
+	case !slices.Contains(e.Environments, spec.Environment):
+		return nil, notConfigured("environment", spec.Environment, e.Environments)
+	case spec.Issuer != "" && !issuerExists:
+		return nil, notConfigured("issuer", spec.Issuer, slices.Collect(maps.Keys(e.Issuers)))
+	case len(spec.Locations) > MaxLocations:
+		return nil, badField("locations", "a shop has at most %d", MaxLocations)
+	case len(spec.Locations) == 0:
+		spec.Locations = []LocationSpec{{Address: Address{Store: "local", Path: string(name)}}}
+	}
+	if !spec.Schedule.IsZero() {
+		if err := spec.Schedule.Check(e.Now(), e.MinInterval); err != nil {
+			return nil, &FieldError{"schedule", err}
+		}
+	}
+	return e.resolveLocations(spec.Locations)
+}
+
+func (e *Engine) resolveLocations(locations []LocationSpec) (claims []Claim, err error) {
+	readable := false
+	for i := range locations {
+		l, field := &locations[i], fmt.Sprintf("locations[%d]", i)
+		place, err := e.place(field, l.Address)
+		if err != nil {
+			return nil, err
+		}
+		l.Path, l.Field, readable = place.Path, place.Field, readable || !place.WriteOnly
+		// Two stores can be one backend, and a store's address can change, so the
+		// secret is claimed under both.
+		for _, owner := range []string{"store " + l.Store, "backend " + place.Backend} {
+			claim := Claim{Secret: owner + " " + place.Canonical(), Location: i}
+			if place.Shareable {
+				claim.Field = place.Field
+			}
+			if j := slices.IndexFunc(claims, claim.Overlaps); j >= 0 {
+				return nil, badField(field, "is the same place as locations[%d]", claims[j].Location)
+			}
+			claims = append(claims, claim)
+		}
+	}
+	if !readable {
+		return nil, badField("locations", "none can be read back, and the stores are the key's home; add one that can")
+	}
+	return claims, nil
+}
+
+func (e *Engine) place(field string, a Address) (place providers.Place, err error) {
+	store, ok := e.Stores[a.Store]
+	switch text := a.Path + " " + a.Field; {
+	case !ok:
+		return place, notConfigured(field+".store", a.Store, slices.Collect(maps.Keys(e.Stores)))
+	case apikey.Within(text):
+		return place, badField(field, "contains a key; a location says where the key goes, and the key is sent in a rotation")
+	case a.Path == "" || len(a.Path) > 512 || len(a.Field) > 128 || strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) }):
+		return place, badField(field, "needs a path of 1 to 512 printable characters, and a field has at most 128")
+	}
+	if place, err = store.Resolve(a.ref()); err != nil {
+		return place, &FieldError{field + ".path", err}
+	}
+	if !place.Under(store.Prefix) {
+		return place, badField(field+".path", "must start with %q, the prefix of store %s", store.Prefix, a.Store)
+	}
+	return place, nil
+}
+
+func notConfigured(field, name string, configured []string) error {
+	return badField(field, "%q is not in the server's configuration, which has: %s", name, cmp.Or(strings.Join(slices.Sorted(slices.Values(configured)), ", "), "none"))
+}

@@ -1,0 +1,171 @@
+package rotation
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/internal/redact"
+	"github.com/keyrelay/keyrelay/providers"
+)
+
+// maxReads bounds one swap's rounds against other writers and stale reads.
+const maxReads = 6
+
+// A finding is what one swap left a location as.
+type finding struct {
+	state   LocationState
+	problem string
+	version providers.Version
+
+	differed   bool       // it held something other than the current key
+	wrote      bool       // a write was sent, whether or not it landed
+	adopt      apikey.Key // it holds a live key, and ours is dead
+	retryAfter time.Duration
+}
+
+// swap brings a location to the current generation, and records the result. A
+// first try, a retry, recovery after a crash and the repair of drift are all this.
+func (e *Engine) swap(ctx context.Context, s *Shop, l *Location) {
+	// A check and a retry may meet here, and two writes would make two versions.
+	_, _ = shared(ctx, e, fmt.Sprint("swap ", s.Name, " ", l.Address, " ", l.Round), func(ctx context.Context) (struct{}, error) {
+		var f finding
+		if err := e.bring(ctx, s, l, &f); err != nil {
+			f.state, f.problem = Failing, err.Error()
+		}
+		e.report(s.Name, func(now *Shop) { e.record(now, s.Key.Generation, l, f) })
+		return struct{}{}, nil
+	})
+}
+
+// bring reads, decides and writes until a read shows the key.
+func (e *Engine) bring(ctx context.Context, s *Shop, l *Location, f *finding) error {
+	var replaced *providers.Snapshot // by a write that reported success
+	var writeErr error
+	for try := range maxReads {
+		found, err := e.read(ctx, s, l)
+		switch {
+		case err != nil:
+			return err
+		case found.Content == providers.HoldsKey && found.Key.Fingerprint() == s.Key.Fingerprint:
+			f.state, f.version = Verified, found.Version
+			e.keys.offer(s.Name, found.Key)
+			return nil
+		case writeErr != nil:
+			return writeErr // and the read shows that it did not land
+		case found.Content == providers.Hidden && (replaced != nil || s.Key.Generation > 0 && !s.lacksKey(l)):
+			f.state = Written
+			return nil
+		case replaced != nil && found.Version == replaced.Version && found.Key.Equal(replaced.Key):
+			pause(ctx, 25*time.Millisecond<<try) // a stale read
+			continue
+		}
+
+		f.differed = true
+		if !e.mayReplace(ctx, s, l, found.Value, f) {
+			return nil
+		}
+		key, err := e.currentKey(ctx, s)
+		if err != nil {
+			return err
+		}
+		// After the read and before the write: if a newer key is committed later
+		// than this, its write and ours cannot both pass their condition.
+		if head, err := e.Ledger.Head(ctx, s.Name); err != nil || head != s.Head() {
+			f.state = Pending
+			return err
+		}
+		f.wrote, replaced = true, nil
+		if err := found.Replace(ctx, key, string(s.Key.Rotation)); err == nil {
+			replaced = &found
+		} else if !errors.Is(err, providers.ErrConflict) {
+			writeErr = err
+		}
+	}
+	return errors.New("the key does not read back yet: reads lag, or another writer keeps changing the secret")
+}
+
+// record applies what a swap for a generation found at a location.
+func (e *Engine) record(s *Shop, generation Generation, seen *Location, f finding) {
+	l := s.location(seen.Address)
+	if l == nil {
+		return
+	}
+	if l.Round != seen.Round {
+		// Where writes have no condition, an old key may have landed on the new.
+		if f.wrote && generation != s.Key.Generation {
+			s.owe(l)
+			e.resealCurrent(s)
+		}
+		return
+	}
+	before, problem := l.LocationStatus, redact.Line(f.problem)
+	l.State, l.Problem = f.state, problem
+	if f.state == Verified || f.state == Written {
+		l.Holds, l.Version, l.Fingerprint, l.Swap = generation, f.version, s.Key.Fingerprint, Attempt{}
+	} else {
+		if f.differed {
+			l.Holds = 0
+			e.resealCurrent(s)
+		}
+		l.Swap.retry(s.now, l.longestWait(), f.retryAfter)
+	}
+	if !f.adopt.IsZero() {
+		s.take(e.seal(f.adopt), Adopted, Request{Reason: "found in " + l.String()})
+	} else if s.hasUsableKey() && f.differed && (f.state == Drifted || before.Holds == generation) {
+		s.reportDrift(l)
+	}
+	if r := s.rotation(s.Key.Rotation); r != nil && r.State.spreading() && (before.State != l.State || before.Problem != problem) {
+		s.note(r, StepStore, "%s %s", l, describe(l))
+	}
+	if !s.lacksKey(l) && problem == "" {
+		l.Owed, l.Reported = false, false
+	}
+}
+
+// owe marks a location as waiting for the current key, whatever steps under way
+// go on to report.
+func (s *Shop) owe(l *Location) {
+	if !s.lacksKey(l) {
+		l.Holds = 0
+	}
+	l.State, l.Problem, l.Owed, l.Round, l.Swap = Pending, "", true, s.nextSerial(), Attempt{}
+}
+
+func (l *Location) longestWait() time.Duration {
+	switch {
+	case l.State == Drifted:
+		return time.Minute // each try costs a probe
+	case l.Owed:
+		return duringOutage
+	}
+	return atLeisure
+}
+
+func (s *Shop) reportDrift(l *Location) {
+	if l.Reported {
+		return
+	}
+	l.Reported = true
+	if l.Problem == "" {
+		s.raise(StoreDrifted, nil, "%s had lost the current key, and was repaired.", l)
+	} else {
+		s.raise(StoreDrifted, nil, "%s does not have the current key: %s.", l, l.Problem)
+	}
+}
+
+func describe(l *Location) string {
+	if l.Problem == "" {
+		return string(l.State)
+	}
+	return string(l.State) + ": " + l.Problem
+}
+
+func pause(ctx context.Context, d time.Duration) {
+	select {
+	case <-ctx.Done():
+	case <-time.After(d):
+	}
+}
