@@ -13,7 +13,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net/http"
 	"net/http/httptrace"
 	"os"
 	"os/exec"
@@ -24,6 +23,7 @@ import (
 
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/internal/notify"
+	"github.com/keyrelay/keyrelay/internal/outbound"
 	"github.com/keyrelay/keyrelay/internal/proc"
 	"github.com/keyrelay/keyrelay/internal/redact"
 	"github.com/keyrelay/keyrelay/internal/rotation"
@@ -31,10 +31,10 @@ import (
 
 // HTTP returns an issuer that posts to url, signed as a webhook is.
 func HTTP(url, signingSecret string, timeout time.Duration) rotation.Issuer {
-	transport := http.DefaultTransport.(*http.Transport).Clone()
+	transport := outbound.Transport()
 	// On a stale connection, a call that never arrived looks like one that did.
 	transport.DisableKeepAlives = true
-	client := &http.Client{Transport: transport, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
+	client := outbound.Client(transport)
 
 	return rotation.Issuer{Timeout: timeout, Issue: func(ctx context.Context, ask rotation.IssueRequest) (apikey.Key, error) {
 		var connected atomic.Bool

@@ -20,6 +20,10 @@ import (
 	"github.com/riverqueue/river"
 	"github.com/riverqueue/river/riverdriver"
 	"github.com/riverqueue/river/rivermigrate"
+
+	"github.com/keyrelay/keyrelay/internal/access"
+	"github.com/keyrelay/keyrelay/internal/audit"
+	"github.com/keyrelay/keyrelay/internal/rotation"
 )
 
 //go:embed migrations/*.sql
@@ -31,10 +35,12 @@ type Ledger struct {
 	postgres       bool
 	driver         riverdriver.Driver[*sql.Tx]
 	queue          *river.Client[*sql.Tx] // only inserts
+	chain          audit.Chain
 	log            *slog.Logger
 
 	watchers watchers
-	heads    headCache     // SQLite only
+	heads    lookup[rotation.ShopName, rotation.Head]
+	tokens   lookup[access.TokenHash, *access.Token]
 	doorbell chan struct{} // SQLite only: a job was queued
 	closers  []func() error
 }
@@ -84,8 +90,9 @@ func (l *Ledger) migrate(ctx context.Context, dialect goose.Dialect) error {
 // A tx is a write transaction, and the news that follows its commit.
 type tx struct {
 	*sql.Tx
-	topics []topic
-	queued bool
+	topics   []topic
+	queued   bool
+	outdates func() (release func()) // drops a cached row
 }
 
 // write runs do in a transaction. Once that has begun, the caller's going away
@@ -107,12 +114,7 @@ func (l *Ledger) write(ctx context.Context, do func(context.Context, *tx) error)
 	if err := do(ctx, t); err != nil {
 		return err
 	}
-	if l.postgres {
-		err = notifyAndCommit(ctx, t)
-	} else {
-		err = l.heads.commit(t)
-	}
-	if err != nil {
+	if err := l.commit(ctx, t); err != nil {
 		return err
 	}
 	for _, topic := range t.topics {
@@ -122,6 +124,18 @@ func (l *Ledger) write(ctx context.Context, do func(context.Context, *tx) error)
 		l.ring()
 	}
 	return nil
+}
+
+func (l *Ledger) commit(ctx context.Context, t *tx) error {
+	if l.postgres {
+		if err := notifyNodes(ctx, t); err != nil {
+			return err
+		}
+	}
+	if t.outdates != nil {
+		defer t.outdates()()
+	}
+	return t.Commit()
 }
 
 // read runs do on one snapshot of the database.
@@ -152,6 +166,7 @@ type lockID int64
 const (
 	migrationLock lockID = 0x6b72_0001 + iota
 	claimsLock
+	auditLock
 )
 
 type querier interface {
@@ -194,15 +209,4 @@ func changed(result sql.Result, err error) (bool, error) {
 // due before its time.
 func millis(t time.Time) sql.NullInt64 {
 	return sql.NullInt64{Int64: t.Add(time.Millisecond - 1).UnixMilli(), Valid: !t.IsZero()}
-}
-
-// Setting returns a named value, after storing initial if there was none.
-func (l *Ledger) Setting(ctx context.Context, name, initial string) (value string, err error) {
-	err = l.write(ctx, func(ctx context.Context, t *tx) error {
-		if _, err := t.ExecContext(ctx, `INSERT INTO settings VALUES ($1, $2) ON CONFLICT DO NOTHING`, name, initial); err != nil {
-			return err
-		}
-		return t.QueryRowContext(ctx, `SELECT value FROM settings WHERE name = $1`, name).Scan(&value)
-	})
-	return value, err
 }

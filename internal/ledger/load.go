@@ -5,9 +5,11 @@ import (
 	"database/sql"
 	"encoding/json"
 	"errors"
+	"iter"
 	"math"
 	"time"
 
+	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/internal/rotation"
 )
 
@@ -97,18 +99,14 @@ func scanRotation(rows *sql.Rows) (*rotation.Rotation, error) {
 
 // Head implements [rotation.Ledger].
 func (l *Ledger) Head(ctx context.Context, name rotation.ShopName) (rotation.Head, error) {
-	load := func() (head rotation.Head, err error) {
+	return l.heads.get(ctx, name, func(ctx context.Context) (head rotation.Head, err error) {
 		err = l.reader.QueryRowContext(ctx, `SELECT environment, shop_id, generation, fingerprint FROM shops WHERE name = $1`, name).
 			Scan(&head.Environment, &head.ShopID, &head.Generation, &head.Fingerprint)
 		if errors.Is(err, sql.ErrNoRows) {
 			err = rotation.ErrNoShop
 		}
 		return head, err
-	}
-	if l.postgres {
-		return load()
-	}
-	return l.heads.get(name, load)
+	})
 }
 
 // Rotation implements [rotation.Ledger].
@@ -144,5 +142,39 @@ func (l *Ledger) Due(ctx context.Context, what rotation.Errand, now time.Time, l
 		return collect(ctx, l.reader, names, `SELECT name FROM shops WHERE check_at <= $1 ORDER BY check_at LIMIT $2`, now.UnixMilli(), limit)
 	default:
 		return collect(ctx, l.reader, names, `SELECT name FROM shops WHERE busy LIMIT $1`, limit)
+	}
+}
+
+// ShopWithKey returns the shop that has had a key, and as which generation.
+func (l *Ledger) ShopWithKey(ctx context.Context, key apikey.Fingerprint) (*rotation.Shop, rotation.Generation, error) {
+	found, err := collect(ctx, l.reader, scanRotation, `SELECT doc FROM rotations WHERE fingerprint = $1 AND generation > 0 ORDER BY generation DESC LIMIT 1`, key)
+	if err != nil {
+		return nil, 0, err
+	} else if len(found) == 0 {
+		return nil, 0, rotation.ErrNoShop
+	}
+	s, err := l.Shop(ctx, found[0].Shop)
+	return s, found[0].Generation, err
+}
+
+// AllShops yields every shop, by name, without holding all in memory. It ends
+// after yielding an error.
+func (l *Ledger) AllShops(ctx context.Context) iter.Seq2[*rotation.Shop, error] {
+	const batch = 200
+	return func(yield func(*rotation.Shop, error) bool) {
+		for after := rotation.ShopName(""); ; {
+			shops, err := l.Shops(ctx, after, batch)
+			if err != nil {
+				yield(nil, err)
+			}
+			for _, s := range shops {
+				if after = s.Name; !yield(s, nil) {
+					return
+				}
+			}
+			if len(shops) < batch {
+				return
+			}
+		}
 	}
 }

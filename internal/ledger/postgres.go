@@ -14,6 +14,7 @@ import (
 	"github.com/pressly/goose/v3"
 	"github.com/riverqueue/river/riverdriver/riverdatabasesql"
 
+	"github.com/keyrelay/keyrelay/internal/access"
 	"github.com/keyrelay/keyrelay/internal/redact"
 	"github.com/keyrelay/keyrelay/internal/rotation"
 )
@@ -42,6 +43,7 @@ func OpenPostgres(ctx context.Context, url string, log *slog.Logger) (*Ledger, e
 	pool.SetMaxOpenConns(16)
 	pool.SetMaxIdleConns(16)
 	l := &Ledger{writer: pool, reader: pool, postgres: true, log: log, driver: riverdatabasesql.NewWithPgxListener(pool, listeners)}
+	l.heads, l.tokens = newCarpool[rotation.ShopName, rotation.Head](), newCarpool[access.TokenHash, *access.Token]()
 	l.closers = append(l.closers, pool.Close, func() error { listeners.Close(); return nil })
 	if err := l.migrateAlone(ctx, config.ConnConfig); err != nil {
 		return nil, errors.Join(err, l.Close())
@@ -67,13 +69,13 @@ func (l *Ledger) migrateAlone(ctx context.Context, config *pgx.ConnConfig) error
 	return l.migrate(ctx, goose.DialectPostgres)
 }
 
-func notifyAndCommit(ctx context.Context, t *tx) error {
+func notifyNodes(ctx context.Context, t *tx) error {
 	for _, topic := range t.topics {
 		if _, err := t.ExecContext(ctx, `SELECT pg_notify($1, $2)`, notifyChannel, fmt.Sprint(int(topic.change), " ", topic.shop)); err != nil {
 			return err
 		}
 	}
-	return t.Commit()
+	return nil
 }
 
 // listen passes other nodes' news to this node's watchers. News is only ever a

@@ -7,6 +7,8 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/keyrelay/keyrelay/internal/access"
+	"github.com/keyrelay/keyrelay/internal/audit"
 	"github.com/keyrelay/keyrelay/internal/rotation"
 )
 
@@ -49,13 +51,21 @@ func (l *Ledger) Update(ctx context.Context, name rotation.ShopName, change func
 		}
 		if s.Head() != head || s.Deleted {
 			t.announce(topic{name, rotation.KeyChange})
+			t.outdates = func() func() { return l.heads.drop(name) }
 		}
 		if s.Deleted {
 			t.announce(topic{name, rotation.AnyChange})
 			_, err := t.ExecContext(ctx, `DELETE FROM shops WHERE name = $1`, name)
 			return err
 		}
-		return l.save(ctx, t, s, before)
+		if err := l.save(ctx, t, s, before); err != nil || s.Head() == head {
+			return err
+		}
+		// Schedules, issuers and checks change keys with no caller to record.
+		return l.appendAudit(ctx, t, []audit.Entry{{
+			At: s.Key.ChangedAt, Principal: access.System, Action: "key.commit", Shop: string(name), Allowed: true,
+			Generation: int64(s.Key.Generation), Subject: string(s.Key.Rotation),
+		}})
 	})
 }
 

@@ -10,13 +10,13 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-	"sync"
 
 	"github.com/gofrs/flock"
 	"github.com/pressly/goose/v3"
 	"github.com/riverqueue/river/riverdriver/riversqlite"
 	_ "modernc.org/sqlite" // the driver
 
+	"github.com/keyrelay/keyrelay/internal/access"
 	"github.com/keyrelay/keyrelay/internal/rotation"
 )
 
@@ -32,6 +32,7 @@ func OpenSQLite(ctx context.Context, dir string, log *slog.Logger) (*Ledger, err
 		return nil, fmt.Errorf("another Keyrelay server is using %s; stop it, or use PostgreSQL for several nodes", dir)
 	}
 	l := &Ledger{log: log, doorbell: make(chan struct{}, 1), closers: []func() error{lock.Unlock}}
+	l.heads, l.tokens = newCache[rotation.ShopName, rotation.Head](), newCache[access.TokenHash, *access.Token]()
 	if err := l.openSQLite(ctx, filepath.Join(dir, SQLiteFile)); err != nil {
 		return nil, errors.Join(err, l.Close())
 	}
@@ -78,44 +79,4 @@ func sqlitePool(file string, size int, pragmas ...string) (*sql.DB, error) {
 	pool.SetMaxOpenConns(size)
 	pool.SetMaxIdleConns(size)
 	return pool, nil
-}
-
-// A headCache answers the key route from memory. It is sound because this
-// process is the only writer, and holds the lock across any commit of a key.
-type headCache struct {
-	mu    sync.RWMutex
-	heads map[rotation.ShopName]rotation.Head
-}
-
-func (c *headCache) get(name rotation.ShopName, load func() (rotation.Head, error)) (head rotation.Head, err error) {
-	c.mu.RLock()
-	head, ok := c.heads[name]
-	c.mu.RUnlock()
-	if ok {
-		return head, nil
-	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if head, ok = c.heads[name]; ok {
-		return head, nil
-	}
-	if head, err = load(); err == nil {
-		if c.heads == nil {
-			c.heads = map[rotation.ShopName]rotation.Head{}
-		}
-		c.heads[name] = head
-	}
-	return head, err
-}
-
-func (c *headCache) commit(t *tx) error {
-	for _, topic := range t.topics {
-		if topic.change == rotation.KeyChange {
-			c.mu.Lock()
-			defer c.mu.Unlock()
-			delete(c.heads, topic.shop)
-			break // a transaction changes one shop
-		}
-	}
-	return t.Commit()
 }

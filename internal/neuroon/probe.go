@@ -17,6 +17,7 @@ import (
 	"golang.org/x/sync/singleflight"
 
 	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/internal/outbound"
 	"github.com/keyrelay/keyrelay/internal/redact"
 	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/version"
@@ -45,11 +46,9 @@ type Prober struct {
 
 // New returns a Prober for the named environments.
 func New(environments map[string]Environment) *Prober {
-	// Go would carry the key to wherever a redirect points, and add a Referer.
-	noRedirects := func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
-	transport := http.DefaultTransport.(*http.Transport).Clone()
-	transport.MaxIdleConnsPerHost = 16
-	return &Prober{environments: environments, client: &http.Client{Transport: transport, CheckRedirect: noRedirects, Timeout: timeout}}
+	client := outbound.Client(outbound.Transport())
+	client.Timeout = timeout
+	return &Prober{environments: environments, client: client}
 }
 
 // Probe implements [rotation.Vendor].

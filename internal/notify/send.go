@@ -18,6 +18,7 @@ import (
 	standardwebhooks "github.com/standard-webhooks/standard-webhooks/libraries/go"
 
 	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/internal/outbound"
 	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/version"
 )
@@ -50,11 +51,9 @@ type Sender struct {
 // NewSender returns a Sender that dials only what guard allows. If console, the
 // server's address for people, is given, messages link to it.
 func NewSender(guard Guard, console string) *Sender {
-	return &Sender{Guard: guard, console: console, client: &http.Client{
-		Transport:     guard.transport(),
-		Timeout:       Timeout,
-		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
-	}}
+	client := outbound.Client(guard.transport())
+	client.Timeout = Timeout
+	return &Sender{Guard: guard, console: console, client: client}
 }
 
 // Send makes one attempt. Its error does not quote the URL, which may be a credential.

@@ -61,8 +61,9 @@ func (i *Instance) Present(now time.Time) bool { return now.Before(i.SeenAt.Add(
 
 // A Caller is who acts on a consumer.
 type Caller struct {
-	Name  string
-	Admin bool // may act on the consumers of others
+	Name     string
+	Admin    bool // may act on the consumers of others
+	Webhooks bool // may set a webhook, and so remove one
 }
 
 // A Webhook is where a consumer is told, and the secret that signs the message.
@@ -70,24 +71,27 @@ type Webhook struct{ URL, Secret string }
 
 // PutConsumer registers a consumer, or changes it. The signing secret is returned
 // only when a new one is made, which is when the URL is new.
-func (e *Engine) PutConsumer(ctx context.Context, shop ShopName, by Caller, name ConsumerName, webhookURL, readsFrom string) (c *Consumer, secret string, err error) {
+func (e *Engine) PutConsumer(ctx context.Context, shop ShopName, by Caller, name ConsumerName, webhookURL, readsFrom string) (s *Shop, secret string, err error) {
 	if err := CheckName("name", string(name)); err != nil {
 		return nil, "", err
 	}
-	_, err = e.update(ctx, shop, func(s *Shop) error {
+	s, err = e.update(ctx, shop, func(s *Shop) error {
 		if readsFrom != "" && readsFrom != FromKeyrelay && !slices.ContainsFunc(s.Locations, func(l *Location) bool { return l.Store == readsFrom }) {
 			return badField("reads_from", "must be %q or the store of one of the shop's locations", FromKeyrelay)
 		}
-		if s.consumer(name) == nil {
+		if s.Consumer(name) == nil {
 			if len(s.Consumers) >= MaxConsumers {
 				return fmt.Errorf("%w: a shop has at most %d consumers", ErrTooMany, MaxConsumers)
 			}
 			s.Consumers = append(s.Consumers, &Consumer{Name: name, Owner: by.Name})
 		}
-		if c, err = s.consumerOf(by, name); err != nil {
+		c, err := s.consumerOf(by, name)
+		if err != nil {
 			return err
 		}
-		c.ReadsFrom = readsFrom
+		if c.ReadsFrom = readsFrom; !by.Webhooks {
+			return nil // a webhook that an admin has added stays
+		}
 		if secret, err = e.setWebhook(c, webhookURL); err != nil {
 			return err
 		}
@@ -96,7 +100,7 @@ func (e *Engine) PutConsumer(ctx context.Context, shop ShopName, by Caller, name
 		}
 		return nil
 	})
-	return c, secret, err
+	return s, secret, err
 }
 
 func (e *Engine) setWebhook(c *Consumer, url string) (newSecret string, err error) {
@@ -176,12 +180,13 @@ func (s *Shop) seeInstance(beat Instance) error {
 	return nil
 }
 
-func (s *Shop) consumer(name ConsumerName) *Consumer {
+// Consumer returns nil if there is none of that name.
+func (s *Shop) Consumer(name ConsumerName) *Consumer {
 	return find(s.Consumers, func(c *Consumer) bool { return c.Name == name })
 }
 
 func (s *Shop) consumerOf(by Caller, name ConsumerName) (*Consumer, error) {
-	switch c := s.consumer(name); {
+	switch c := s.Consumer(name); {
 	case c == nil:
 		return nil, ErrNoConsumer
 	case c.Owner != by.Name && !by.Admin:
@@ -191,8 +196,8 @@ func (s *Shop) consumerOf(by Caller, name ConsumerName) (*Consumer, error) {
 	}
 }
 
-// InstancesOf returns the instances of a consumer that are present.
-func (s *Shop) InstancesOf(name ConsumerName, now time.Time) (instances []Instance) {
+// instancesOf returns the instances of a consumer that are present.
+func (s *Shop) instancesOf(name ConsumerName, now time.Time) (instances []Instance) {
 	for _, i := range s.Instances {
 		if i.Consumer == name && i.Present(now) {
 			instances = append(instances, *i)

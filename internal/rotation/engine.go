@@ -49,6 +49,7 @@ type Options struct {
 	Sealer *seal.Sealer
 	Log    *slog.Logger
 	Now    func() time.Time
+	Ended  func(*Rotation) // is told of each rotation that ends on this node
 
 	Environments []string
 	Stores       map[string]Store
@@ -109,7 +110,7 @@ func (e *Engine) update(ctx context.Context, name ShopName, change func(*Shop) e
 	if err != nil {
 		return nil, err
 	}
-	e.logProgress(p.Shop)
+	e.announce(p.Shop)
 	for _, step := range p.steps {
 		e.spawn(func() {
 			ctx, cancel := context.WithTimeout(e.life, stepTimeout)
@@ -190,10 +191,14 @@ func shared[T any](ctx context.Context, e *Engine, name string, work func(contex
 	}
 }
 
-func (e *Engine) logProgress(s *Shop) {
+// announce logs and counts what a transaction has done.
+func (e *Engine) announce(s *Shop) {
 	for _, r := range s.Rotations {
 		for _, entry := range r.fresh {
 			e.Log.Info("rotation", "shop", s.Name, "rotation", r.ID, "step", entry.Step, "detail", entry.Detail)
+			if entry.Step == Step(r.State) {
+				e.Ended(r)
+			}
 		}
 	}
 	for _, n := range s.notices {

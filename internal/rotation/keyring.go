@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"sync"
-	"time"
 
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/internal/redact"
@@ -74,58 +73,6 @@ func (k *keyring) find(shop ShopName, fingerprint apikey.Fingerprint) apikey.Key
 		return held.previous
 	}
 	return apikey.Key{}
-}
-
-// Key returns a shop's current key. If that is the known one, it waits for
-// another, and returns the zero Key if none has come when wait has passed or
-// ctx has ended.
-func (e *Engine) Key(ctx context.Context, name ShopName, known apikey.Fingerprint, wait time.Duration) (apikey.Key, Head, error) {
-	if known != "" {
-		if head, err := e.awaitCommit(ctx, name, known, wait); err != nil || head.Fingerprint == known {
-			return apikey.Key{}, head, err
-		}
-	}
-	// Fetching the key takes time, so the head is read again afterwards.
-	for {
-		head, err := e.Ledger.Head(ctx, name)
-		if err != nil {
-			return apikey.Key{}, head, err
-		}
-		if key := e.keys.find(name, head.Fingerprint); !key.IsZero() {
-			return key, head, nil
-		}
-		_, err = shared(ctx, e, fmt.Sprint("load ", name, " ", head.Fingerprint), func(ctx context.Context) (apikey.Key, error) {
-			s, err := e.Ledger.Shop(ctx, name)
-			if err != nil {
-				return apikey.Key{}, err
-			}
-			return e.currentKey(ctx, s)
-		})
-		if err != nil {
-			return apikey.Key{}, head, err
-		}
-	}
-}
-
-func (e *Engine) awaitCommit(ctx context.Context, name ShopName, known apikey.Fingerprint, wait time.Duration) (Head, error) {
-	timer := time.NewTimer(wait)
-	defer timer.Stop()
-	for over := false; ; {
-		changed, stop := e.Ledger.Watch(name, KeyChange)
-		head, err := e.Ledger.Head(context.WithoutCancel(ctx), name)
-		if err != nil || over || head.Fingerprint != known && head.Generation > 0 {
-			stop()
-			return head, err
-		}
-		select {
-		case <-changed:
-		case <-timer.C:
-			over = true
-		case <-ctx.Done():
-			over = true
-		}
-		stop()
-	}
 }
 
 // currentKey returns the key of s's generation: from memory, from its sealed

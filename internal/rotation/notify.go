@@ -1,11 +1,11 @@
 package rotation
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/keyrelay/keyrelay/internal/redact"
 )
@@ -32,49 +32,70 @@ type Receipt struct {
 	Instances  []Instance   `json:"instances,omitempty"`
 }
 
-func (r *Receipt) settled() bool { return r.State == Confirmed || r.State == Gone }
+// Settled reports whether the consumer holds nothing up.
+func (r *Receipt) Settled() bool { return r.State == Confirmed || r.State == Gone }
+
+// Standing returns how far a consumer is with the shop's current key, also after
+// that key's rotation has ended.
+func (s *Shop) Standing(c *Consumer, now time.Time) *Receipt {
+	standing := &Receipt{Name: c.Name, State: Waiting, Generation: c.Generation, DelayMS: c.DelayMS, Instances: s.instancesOf(c.Name, now)}
+	lagging := slices.ContainsFunc(standing.Instances, func(i Instance) bool { return i.Generation != s.Key.Generation })
+	if len(standing.Instances) > 0 && !lagging {
+		standing.Generation = s.Key.Generation
+	}
+	switch told := s.receipt(c.Name); {
+	case c.Webhook == nil && c.HasInstances && len(standing.Instances) == 0:
+		standing.State = Gone
+	case standing.Generation == s.Key.Generation && standing.Generation > 0 && !lagging:
+		standing.State = Confirmed
+	case told != nil && told.State == Told:
+		standing.State, standing.Problem, standing.Delivery = Told, told.Problem, told.Delivery
+	}
+	return standing
+}
+
+// TimeToConfirm is how long it took from receiving the key until the last
+// consumer confirmed. It is zero until then, and if there was none.
+func (r *Rotation) TimeToConfirm() time.Duration {
+	if r.ConfirmedAt.IsZero() || slices.ContainsFunc(r.Consumers, func(c *Receipt) bool { return !c.Settled() }) {
+		return 0
+	}
+	return max(r.ConfirmedAt.Sub(r.ReceivedAt), time.Millisecond)
+}
 
 // notify tells each consumer whose source has the key, and reports whether all
 // have confirmed.
 func (p *plan) notify(r *Rotation) (confirmed bool) {
 	var receipts []*Receipt
 	for _, c := range p.Consumers {
-		receipt := cmp.Or(p.receipt(c.Name), &Receipt{Name: c.Name, State: Waiting})
-		receipts = append(receipts, receipt)
-		if !receipt.settled() {
-			p.follow(r, c, receipt)
+		receipt := p.receipt(c.Name)
+		if receipt == nil || receipt.State != Confirmed {
+			receipt = p.follow(r, c, receipt != nil && receipt.State == Gone)
 		}
+		receipts = append(receipts, receipt)
 	}
 	r.Consumers = receipts
-	return !slices.ContainsFunc(receipts, func(r *Receipt) bool { return !r.settled() })
+	return !slices.ContainsFunc(receipts, func(r *Receipt) bool { return !r.Settled() })
 }
 
-func (p *plan) follow(r *Rotation, c *Consumer, receipt *Receipt) {
-	receipt.Instances = p.InstancesOf(c.Name, p.now)
-	lagging := false
+func (p *plan) follow(r *Rotation, c *Consumer, wasGone bool) *Receipt {
+	receipt := p.Standing(c, p.now)
 	for _, i := range receipt.Instances {
-		if i.Generation != r.Generation {
-			lagging = true
-			p.due(i.SeenAt.Add(instanceLife))
-		}
+		p.due(i.SeenAt.Add(instanceLife))
 	}
-	if len(receipt.Instances) > 0 && !lagging {
-		p.confirm(c, r.Generation)
-	}
-	receipt.Generation = c.Generation
-
 	switch {
-	case c.Generation == r.Generation && !lagging:
-		receipt.State, receipt.Problem, receipt.DelayMS, r.ConfirmedAt = Confirmed, "", p.sinceReceived(), p.now
+	case receipt.State == Confirmed:
+		p.confirm(c, r.Generation)
+		receipt.DelayMS, r.ConfirmedAt = p.sinceReceived(), p.now
 		p.note(r, StepConsumer, "%s confirmed", c.Name)
-	case c.Webhook == nil && c.HasInstances && len(receipt.Instances) == 0:
-		receipt.State = Gone
+	case receipt.State == Gone && !wasGone:
 		p.note(r, StepConsumer, "%s has no running instance", c.Name)
-	case c.Webhook != nil && receipt.State == Waiting && p.sourceHasKey(c):
+	case receipt.State == Waiting && c.Webhook != nil && p.sourceHasKey(c):
 		delivery := newDelivery(p.rotated(r), c.Name, "")
 		receipt.State, receipt.Delivery = Told, delivery.ID
 		p.Outbox = append(p.Outbox, delivery)
 	}
+	return receipt
 }
 
 func (s *Shop) rotated(r *Rotation) Event {
@@ -113,7 +134,7 @@ func (s *Shop) receipt(name ConsumerName) *Receipt {
 // wants returns the receipt that waits for a delivery, or nil if the delivery
 // has been overtaken.
 func (s *Shop) wants(d Delivery) *Receipt {
-	if r := s.receipt(d.Consumer); r != nil && r.State == Told && r.Delivery == d.ID && s.hasUsableKey() && s.consumer(d.Consumer) != nil {
+	if r := s.receipt(d.Consumer); r != nil && r.State == Told && r.Delivery == d.ID && s.hasUsableKey() && s.Consumer(d.Consumer) != nil {
 		return r
 	}
 	return nil
@@ -128,7 +149,7 @@ func (e *Engine) Deliver(ctx context.Context, d Delivery, send func(Webhook) err
 	} else if err != nil {
 		return err
 	}
-	webhook, err := e.openWebhook(s.consumer(d.Consumer))
+	webhook, err := e.openWebhook(s.Consumer(d.Consumer))
 	if err != nil {
 		return err
 	}
@@ -137,7 +158,7 @@ func (e *Engine) Deliver(ctx context.Context, d Delivery, send func(Webhook) err
 		switch receipt := s.wants(d); {
 		case receipt == nil:
 		case sendErr == nil:
-			s.confirm(s.consumer(d.Consumer), d.Event.Generation)
+			s.confirm(s.Consumer(d.Consumer), d.Event.Generation)
 		case receipt.Problem != redact.Line(sendErr.Error()):
 			receipt.Problem = redact.Line(sendErr.Error())
 			s.note(s.rotation(s.Key.Rotation), StepConsumer, "%s: %s", d.Consumer, receipt.Problem)

@@ -65,6 +65,7 @@ func (s *Shop) open(trigger Trigger, reason string) *Rotation {
 func (s *Shop) ready(r *Rotation, warnings []string, passed bool) {
 	r.warn(warnings...)
 	if passed {
+		r.PreflightAt = s.now
 		s.note(r, StepPreflight, "passed: the vendor and every location answer")
 	} else {
 		s.note(r, StepPreflight, "failed, and overridden by force")

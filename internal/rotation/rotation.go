@@ -60,6 +60,8 @@ type Rotation struct {
 	CreatedAt time.Time `json:"created_at"`
 	EndedAt   time.Time `json:"ended_at,omitzero"`
 
+	PreflightAt time.Time `json:"preflight_at,omitzero"` // when it last passed
+
 	OpenedAhead bool `json:"opened_ahead,omitempty"` // it began without a key
 	Scheduled   bool `json:"scheduled,omitempty"`    // it answers the schedule, whatever opened it
 	Issuing     bool `json:"issuing,omitempty"`      // an issuer, and not a person, is to bring the key
@@ -184,7 +186,7 @@ func (r *Rotation) laggards() string {
 		}
 	}
 	for _, c := range r.Consumers {
-		if !c.settled() {
+		if !c.Settled() {
 			add("consumer "+string(c.Name), c.Problem)
 		}
 	}

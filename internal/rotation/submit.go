@@ -129,3 +129,9 @@ func (r *Rotation) Rests() bool { return !r.State.Open() || r.State == AwaitingK
 func (r *Rotation) Rejected(key apikey.Fingerprint) bool {
 	return r.State == Refused || r.Fingerprint != key
 }
+
+// HasNews is a condition for Await: the timeline has more than seen entries, or
+// is complete.
+func HasNews(seen int) func(*Rotation) bool {
+	return func(r *Rotation) bool { return len(r.Timeline) > seen || !r.State.Open() }
+}

@@ -43,3 +43,15 @@ func FormatDuration(d time.Duration) string {
 	}
 	return fmt.Sprintf("%dms", d.Milliseconds())
 }
+
+// FormatRelative says how long before or after now a time is.
+func FormatRelative(t, now time.Time) string {
+	switch d := t.Sub(now); {
+	case d.Abs() < 2*time.Second:
+		return "just now"
+	case d > 0:
+		return "in " + FormatDuration(d)
+	default:
+		return FormatDuration(-d) + " ago"
+	}
+}

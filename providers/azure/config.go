@@ -2,12 +2,9 @@ package azure
 
 import (
 	"context"
-	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"log/slog"
-	"net/http"
 	"os"
 	"strings"
 	"sync"
@@ -18,6 +15,7 @@ import (
 	"github.com/Azure/azure-sdk-for-go/sdk/azidentity"
 	"github.com/Azure/azure-sdk-for-go/sdk/security/keyvault/azsecrets"
 
+	"github.com/keyrelay/keyrelay/internal/outbound"
 	"github.com/keyrelay/keyrelay/providers"
 )
 
@@ -62,7 +60,7 @@ func New(_ context.Context, config Config) (*Store, error) {
 	if !strings.HasPrefix(config.URL, "https://") || providers.CheckURL("url", config.URL) != nil {
 		return nil, errors.New(`url must be the vault's, such as "https://acme.vault.azure.net"`)
 	}
-	transport, err := config.transport()
+	transport, err := outbound.Trusting(config.CAFile)
 	if err != nil {
 		return nil, fmt.Errorf("ca_file: %w", err)
 	}
@@ -80,27 +78,6 @@ func open(config Config, credential azcore.TokenCredential, transport policy.Tra
 		DisableChallengeResourceVerification: config.VerifyChallenge != nil && !*config.VerifyChallenge,
 	})
 	return &Store{client: client, backend: strings.ToLower(strings.TrimSuffix(config.URL, "/"))}, err
-}
-
-func (c Config) transport() (*http.Client, error) {
-	transport := http.DefaultTransport.(*http.Transport).Clone()
-	if c.CAFile != "" {
-		pem, err := os.ReadFile(c.CAFile)
-		if err != nil {
-			return nil, err
-		}
-		// Added to the system's, as the login may still go to a public host.
-		roots, err := x509.SystemCertPool()
-		if err != nil {
-			roots = x509.NewCertPool()
-		}
-		if !roots.AppendCertsFromPEM(pem) {
-			return nil, fmt.Errorf("%s holds no PEM certificate", c.CAFile)
-		}
-		transport.TLSClientConfig = &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12}
-	}
-	// A redirected write would carry the key to another host.
-	return &http.Client{Transport: transport, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}, nil
 }
 
 func (c Config) credential(transport policy.Transporter) (azcore.TokenCredential, error) {

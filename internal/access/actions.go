@@ -1,0 +1,64 @@
+package access
+
+import "regexp"
+
+// An Action is something that policies permit, and the audit trail names.
+type Action string
+
+// The actions.
+const (
+	Login Action = "login"
+
+	ListShops  Action = "shop.list"
+	ReadShop   Action = "shop.read"
+	PutShop    Action = "shop.put"
+	DeleteShop Action = "shop.delete"
+	CheckShop  Action = "shop.check"
+
+	ReadRotation   Action = "rotation.read"
+	StartRotation  Action = "rotation.start"
+	ForceRotation  Action = "rotation.force"
+	CancelRotation Action = "rotation.cancel"
+
+	ReadKey Action = "key.read"
+
+	RegisterConsumer Action = "consumer.register"
+	DeleteConsumer   Action = "consumer.delete"
+	Acknowledge      Action = "consumer.ack"
+	SetWebhook       Action = "consumer.webhook"
+	ManageConsumers  Action = "consumer.manage" // those of other principals
+
+	CreateToken Action = "token.create"
+	ListTokens  Action = "token.list"
+	RevokeToken Action = "token.revoke"
+
+	ListAudit   Action = "audit.list"
+	ReadAudit   Action = "audit.read"
+	VerifyAudit Action = "audit.verify"
+
+	TestChannel       Action = "channel.test"
+	ReadSigningSecret Action = "secret.read"
+)
+
+type recorded int
+
+const (
+	onlyDenials         recorded = iota // a read of no secret
+	listed                              // each time
+	counted                             // the first time, and a count of the rest
+	countedByGeneration                 // the same, for each generation that is sent
+)
+
+// recording says how each action enters the audit trail when it is allowed.
+var recording = map[Action]recorded{
+	Login: onlyDenials, ListShops: onlyDenials, ReadShop: onlyDenials, ReadRotation: onlyDenials,
+	ListTokens: onlyDenials, ListAudit: onlyDenials, ReadAudit: onlyDenials, VerifyAudit: onlyDenials, ManageConsumers: onlyDenials,
+
+	PutShop: listed, DeleteShop: listed, StartRotation: listed, ForceRotation: listed, CancelRotation: listed,
+	RegisterConsumer: listed, DeleteConsumer: listed, SetWebhook: listed,
+	CreateToken: listed, RevokeToken: listed, TestChannel: listed, ReadSigningSecret: listed,
+
+	CheckShop: counted, Acknowledge: counted, ReadKey: countedByGeneration,
+}
+
+var actionInPolicy = regexp.MustCompile(`Action::"([^"]*)"`)

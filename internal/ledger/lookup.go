@@ -1,0 +1,97 @@
+package ledger
+
+import (
+	"context"
+	"sync"
+	"time"
+)
+
+// A lookup answers a query that the key route makes at every request, and never
+// with a row older than the last commit.
+type lookup[K comparable, V any] interface {
+	get(ctx context.Context, key K, load func(context.Context) (V, error)) (V, error)
+	// drop forgets a row, and keeps it from being looked up until release.
+	drop(key K) (release func())
+}
+
+// A cache is the lookup for SQLite. It is sound because this process is the only
+// writer, and drops a row for the length of any commit that changes it.
+type cache[K comparable, V any] struct {
+	mu   sync.RWMutex
+	rows map[K]V
+}
+
+func newCache[K comparable, V any]() *cache[K, V] { return &cache[K, V]{rows: map[K]V{}} }
+
+func (c *cache[K, V]) get(ctx context.Context, key K, load func(context.Context) (V, error)) (row V, err error) {
+	c.mu.RLock()
+	row, ok := c.rows[key]
+	c.mu.RUnlock()
+	if ok {
+		return row, nil
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if row, ok = c.rows[key]; ok {
+		return row, nil
+	}
+	if row, err = load(ctx); err == nil {
+		c.rows[key] = row
+	}
+	return row, err
+}
+
+func (c *cache[K, V]) drop(key K) func() {
+	c.mu.Lock()
+	delete(c.rows, key)
+	return c.mu.Unlock
+}
+
+// A carpool is the lookup for PostgreSQL, where other nodes write too and nothing
+// may be cached. Callers share a query, but only one that leaves after they came.
+type carpool[K comparable, V any] struct {
+	mu   sync.Mutex
+	last map[K]*ride[V]
+}
+
+type ride[V any] struct {
+	left bool
+	back chan struct{}
+	row  V
+	err  error
+}
+
+func newCarpool[K comparable, V any]() *carpool[K, V] { return &carpool[K, V]{last: map[K]*ride[V]{}} }
+
+func (c *carpool[K, V]) get(ctx context.Context, key K, load func(context.Context) (V, error)) (V, error) {
+	c.mu.Lock()
+	ahead := c.last[key]
+	if ahead != nil && !ahead.left {
+		c.mu.Unlock()
+		<-ahead.back
+		return ahead.row, ahead.err
+	}
+	r := &ride[V]{left: ahead == nil, back: make(chan struct{})}
+	c.last[key] = r
+	c.mu.Unlock()
+
+	defer close(r.back)
+	// The others depend on this query, so its driver's going away does not end it.
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 5*time.Second)
+	defer cancel()
+	if ahead != nil {
+		<-ahead.back
+		c.mu.Lock()
+		r.left = true
+		c.mu.Unlock()
+	}
+	r.row, r.err = load(ctx)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.last[key] == r {
+		delete(c.last, key)
+	}
+	return r.row, r.err
+}
+
+func (*carpool[K, V]) drop(K) func() { return func() {} }

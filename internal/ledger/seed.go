@@ -1,0 +1,47 @@
+package ledger
+
+import (
+	"context"
+	"encoding/base64"
+
+	"github.com/keyrelay/keyrelay/internal/audit"
+	"github.com/keyrelay/keyrelay/internal/seal"
+)
+
+const seedSetting = "seed"
+
+// Seed returns the sealed secret from which the installation's audit key and
+// signing secrets derive, or nil before the first start.
+func (l *Ledger) Seed(ctx context.Context) (seal.Box, error) {
+	text, err := setting(ctx, l.reader, seedSetting)
+	if err != nil || text == "" {
+		return nil, err
+	}
+	return base64.StdEncoding.DecodeString(text)
+}
+
+// Plant stores the seed and the head of the empty audit trail, unless another
+// node has just stored its own.
+func (l *Ledger) Plant(ctx context.Context, seed seal.Box, head audit.Head) error {
+	return l.write(ctx, func(ctx context.Context, t *tx) error {
+		first, err := changed(t.ExecContext(ctx, `INSERT INTO settings VALUES ($1, $2) ON CONFLICT DO NOTHING`, seedSetting, base64.StdEncoding.EncodeToString(seed)))
+		if err != nil || !first {
+			return err
+		}
+		return putSetting(ctx, t, auditHead, encodeHead(head))
+	})
+}
+
+// setting returns "" for one that is not there.
+func setting(ctx context.Context, q querier, name string) (string, error) {
+	values, err := collect(ctx, q, column[string], `SELECT value FROM settings WHERE name = $1`, name)
+	if len(values) == 0 {
+		return "", err
+	}
+	return values[0], err
+}
+
+func putSetting(ctx context.Context, t *tx, name, value string) error {
+	_, err := t.ExecContext(ctx, `INSERT INTO settings VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET value = $2`, name, value)
+	return err
+}

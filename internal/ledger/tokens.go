@@ -1,0 +1,74 @@
+package ledger
+
+import (
+	"context"
+	"database/sql"
+	"strings"
+	"time"
+
+	"github.com/keyrelay/keyrelay/internal/access"
+	"github.com/keyrelay/keyrelay/internal/rotation"
+)
+
+// CreateToken implements [access.TokenStore].
+func (l *Ledger) CreateToken(ctx context.Context, token *access.Token, hash access.TokenHash) error {
+	shops := make([]string, len(token.Shops))
+	for i, shop := range token.Shops {
+		shops[i] = string(shop)
+	}
+	created, err := changed(l.writer.ExecContext(ctx, `INSERT INTO tokens VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT DO NOTHING`,
+		token.Name, hash, token.Role, strings.Join(shops, " "), millis(token.CreatedAt), millis(token.ExpiresAt)))
+	if err == nil && !created {
+		return access.ErrTokenExists
+	}
+	return err
+}
+
+// Token implements [access.TokenStore].
+func (l *Ledger) Token(ctx context.Context, hash access.TokenHash) (*access.Token, error) {
+	return l.tokens.get(ctx, hash, func(ctx context.Context) (*access.Token, error) {
+		found, err := l.selectTokens(ctx, `WHERE hash = $1`, hash)
+		if err != nil {
+			return nil, err
+		} else if len(found) == 0 {
+			return nil, access.ErrNoToken
+		}
+		return found[0], nil
+	})
+}
+
+// Tokens returns up to limit tokens that come after a name, in order of name.
+func (l *Ledger) Tokens(ctx context.Context, after string, limit int) ([]*access.Token, error) {
+	return l.selectTokens(ctx, `WHERE name > $1 ORDER BY name LIMIT $2`, after, limit)
+}
+
+// RevokeToken deletes a token.
+func (l *Ledger) RevokeToken(ctx context.Context, name string) error {
+	return l.write(ctx, func(ctx context.Context, t *tx) error {
+		hashes, err := collect(ctx, t, column[access.TokenHash], `DELETE FROM tokens WHERE name = $1 RETURNING hash`, name)
+		if err != nil {
+			return err
+		} else if len(hashes) == 0 {
+			return access.ErrNoToken
+		}
+		t.outdates = func() func() { return l.tokens.drop(hashes[0]) }
+		return nil
+	})
+}
+
+func (l *Ledger) selectTokens(ctx context.Context, where string, args ...any) ([]*access.Token, error) {
+	return collect(ctx, l.reader, func(rows *sql.Rows) (*access.Token, error) {
+		var token access.Token
+		var shops string
+		var created int64
+		var expires sql.NullInt64
+		err := rows.Scan(&token.Name, &token.Role, &shops, &created, &expires)
+		for shop := range strings.FieldsSeq(shops) {
+			token.Shops = append(token.Shops, rotation.ShopName(shop))
+		}
+		if token.CreatedAt = time.UnixMilli(created).UTC(); expires.Valid {
+			token.ExpiresAt = time.UnixMilli(expires.Int64).UTC()
+		}
+		return &token, err
+	}, `SELECT name, role, shops, created_at, expires_at FROM tokens `+where, args...)
+}

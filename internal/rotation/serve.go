@@ -1,0 +1,57 @@
+package rotation
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/keyrelay/keyrelay/apikey"
+)
+
+// Key returns a shop's current key, or the zero Key if that is the known one.
+func (e *Engine) Key(ctx context.Context, name ShopName, known apikey.Fingerprint) (apikey.Key, Head, error) {
+	// Fetching the key takes time, so the head is read again afterwards.
+	for {
+		head, err := e.Ledger.Head(ctx, name)
+		if err != nil || known != "" && head.Fingerprint == known {
+			return apikey.Key{}, head, err
+		}
+		if key := e.keys.find(name, head.Fingerprint); !key.IsZero() {
+			return key, head, nil
+		}
+		_, err = shared(ctx, e, fmt.Sprint("load ", name, " ", head.Fingerprint), func(ctx context.Context) (apikey.Key, error) {
+			s, err := e.Ledger.Shop(ctx, name)
+			if err != nil {
+				return apikey.Key{}, err
+			}
+			return e.currentKey(ctx, s)
+		})
+		if err != nil {
+			return apikey.Key{}, head, err
+		}
+	}
+}
+
+// AwaitCommit returns once a shop has a key other than the known one, wait has
+// passed, or cut is closed.
+func (e *Engine) AwaitCommit(ctx context.Context, name ShopName, known apikey.Fingerprint, wait time.Duration, cut <-chan struct{}) error {
+	timer := time.NewTimer(wait)
+	defer timer.Stop()
+	for waiting := true; waiting; {
+		changed, stop := e.Ledger.Watch(name, KeyChange)
+		if head, err := e.Ledger.Head(ctx, name); err != nil || head.Generation > 0 && head.Fingerprint != known {
+			stop()
+			return err
+		}
+		waiting = false
+		select {
+		case <-changed:
+			waiting = true
+		case <-timer.C:
+		case <-cut:
+		case <-ctx.Done():
+		}
+		stop()
+	}
+	return ctx.Err()
+}
