@@ -1,0 +1,244 @@
+package client
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"os"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/keyrelay/keyrelay/apikey"
+)
+
+const (
+	pollWait  = 30 * time.Second
+	heartbeat = time.Minute
+	// noKey is a fingerprint to wait on before there is a first key.
+	noKey apikey.Fingerprint = "0000000000000000"
+)
+
+// FollowOptions say which key to follow, and as whom.
+type FollowOptions struct {
+	Shop string
+	// Consumer is the name under which each key is acknowledged. It is registered
+	// if need be. Without it, nothing is acknowledged.
+	Consumer string
+	// Instance tells this copy of the program from others. By default it is the
+	// host's name and a random suffix.
+	Instance string
+	// OnChange is called with the first key and with later ones, one call at a
+	// time. A key is acknowledged once it has returned nil; until then it is
+	// called again, with the newest key.
+	OnChange func(context.Context, *Credential) error
+	// Log is slog.Default() unless set.
+	Log *slog.Logger
+}
+
+// A Follower holds a shop's current key, and learns of a new one at its commit.
+// While the server is down it keeps the last key.
+type Follower struct {
+	client  *Client
+	options FollowOptions
+	life    context.Context
+
+	latest  atomic.Pointer[held]
+	applied atomic.Pointer[Credential]
+	ackNow  chan struct{}
+
+	mu        sync.Mutex
+	lastErr   error
+	refused   chan struct{} // closed at the first refusal that retrying cannot cure
+	interrupt context.CancelFunc
+}
+
+// held is one key's time as the current one.
+type held struct {
+	*Credential               // nil before the first key
+	replaced    chan struct{} // closed when there is a newer one
+	origin      origin        // the vendor's
+	suspicion   suspicion
+}
+
+// Follow follows a shop's key until ctx ends. It does not wait for the server.
+func (c *Client) Follow(ctx context.Context, options FollowOptions) *Follower {
+	if options.Instance == "" {
+		host, _ := os.Hostname()
+		options.Instance = cmp.Or(host, "instance") + "-" + strings.ToLower(rand.Text()[:5])
+	}
+	options.Log = cmp.Or(options.Log, slog.Default()).With("shop", options.Shop)
+	f := &Follower{client: c, options: options, life: ctx, ackNow: make(chan struct{}, 1), refused: make(chan struct{})}
+	f.latest.Store(&held{replaced: make(chan struct{})})
+	go f.poll()
+	go f.apply()
+	if options.Consumer != "" {
+		go f.acknowledge()
+	}
+	return f
+}
+
+// Current returns the newest key. Before the first has come it waits, unless the
+// server has refused the token or does not know the shop.
+func (f *Follower) Current(ctx context.Context) (*Credential, error) {
+	h, err := f.first(ctx)
+	return h.Credential, err
+}
+
+func (f *Follower) first(ctx context.Context) (*held, error) {
+	h := f.latest.Load()
+	if h.Credential != nil {
+		return h, nil
+	}
+	select {
+	case <-h.replaced:
+	case <-f.refused:
+	case <-ctx.Done():
+	case <-f.life.Done():
+	}
+	if h = f.latest.Load(); h.Credential != nil {
+		return h, nil
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return h, fmt.Errorf("no key for shop %s: %w", f.options.Shop, cmp.Or(f.lastErr, ctx.Err(), f.life.Err()))
+}
+
+// poll compares fingerprints and never generations: a server that was restored
+// from a backup counts from a lower one.
+func (f *Follower) poll() {
+	var pause backOff
+	for wait := time.Duration(0); f.life.Err() == nil; {
+		old := f.latest.Load()
+		credential, err := f.fetch(old, wait)
+		switch {
+		case errors.Is(err, context.Canceled):
+			continue
+		case err != nil && (wait == 0 || CodeOf(err) != CodeNoKey):
+			f.noteFailure(err)
+			if CodeOf(err) != CodeNoKey {
+				pause.sleep(f.life, 2*time.Second, nil)
+			}
+		case credential != nil:
+			f.options.Log.Info("following the key", "generation", credential.Generation, "fingerprint", credential.Fingerprint)
+			f.latest.Store(&held{Credential: credential, origin: parseOrigin(credential.APIURL), replaced: make(chan struct{})})
+			close(old.replaced)
+			fallthrough
+		case err == nil:
+			pause = backOff{}
+			f.noteFailure(nil)
+		}
+		wait = pollWait
+	}
+}
+
+func (f *Follower) fetch(old *held, wait time.Duration) (*Credential, error) {
+	ctx, cancel := context.WithCancel(f.life)
+	defer cancel()
+	f.mu.Lock()
+	f.interrupt = cancel
+	f.mu.Unlock()
+	known := noKey
+	if old.Credential != nil {
+		known = old.Fingerprint
+	}
+	credential, err := f.client.AwaitKey(ctx, f.options.Shop, known, wait)
+	if credential != nil && credential.Key.IsZero() {
+		return nil, fmt.Errorf("the reply of %s holds no key; check the address", f.client.Addr)
+	}
+	return credential, err
+}
+
+// pollAgain abandons a poll whose connection may have died unnoticed.
+func (f *Follower) pollAgain() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.interrupt()
+}
+
+// noteFailure logs a failure once, and not at every retry.
+func (f *Follower) noteFailure(err error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if err != nil && (f.lastErr == nil || CodeOf(err) != CodeOf(f.lastErr)) {
+		f.options.Log.Warn("cannot get the key; trying again", "error", err)
+	}
+	f.lastErr = err
+	problem, _ := errors.AsType[*Problem](err)
+	if problem != nil && problem.Status < http.StatusInternalServerError && problem.Code != CodeNoKey && problem.Code != CodeUnavailable {
+		select {
+		case <-f.refused:
+		default:
+			close(f.refused)
+		}
+	}
+}
+
+func (f *Follower) apply() {
+	var pause backOff
+	for f.life.Err() == nil {
+		h := f.latest.Load()
+		if h.Credential != nil {
+			if err := f.onChange(h.Credential); err != nil {
+				if f.life.Err() == nil {
+					f.options.Log.Error("cannot switch to the key; trying again", "generation", h.Generation, "error", err)
+				}
+				pause.sleep(f.life, 30*time.Second, h.replaced)
+				continue
+			}
+			pause = backOff{}
+			f.applied.Store(h.Credential)
+			select {
+			case f.ackNow <- struct{}{}:
+			default:
+			}
+		}
+		select {
+		case <-h.replaced:
+		case <-f.life.Done():
+		}
+	}
+}
+
+func (f *Follower) onChange(credential *Credential) error {
+	if f.options.OnChange == nil {
+		return nil
+	}
+	return f.options.OnChange(f.life, credential)
+}
+
+// acknowledge goes on with the old key while OnChange fails, so that the
+// instance shows as lagging and does not drop out.
+func (f *Follower) acknowledge() {
+	var pause backOff
+	for f.life.Err() == nil {
+		if applied := f.applied.Load(); applied != nil {
+			err := f.client.Confirm(f.life, f.options.Shop, f.options.Consumer, Ack{applied.Fingerprint, f.options.Instance})
+			if err != nil {
+				if pause.last == 0 && f.life.Err() == nil {
+					f.options.Log.Warn("cannot acknowledge the key; trying again", "error", err)
+				}
+				pause.sleep(f.life, 15*time.Second, f.ackNow)
+				continue
+			}
+			pause = backOff{}
+		}
+		sleep(f.life, heartbeat, f.ackNow)
+	}
+}
+
+// Confirm is Ack, and registers the consumer first if it is not known.
+func (c *Client) Confirm(ctx context.Context, shop, consumer string, ack Ack) error {
+	if err := c.Ack(ctx, shop, consumer, ack); CodeOf(err) != CodeConsumerNotFound {
+		return err
+	}
+	if _, err := c.PutConsumer(ctx, shop, consumer, ConsumerSpec{ReadsFrom: "keyrelay"}); err != nil {
+		return err
+	}
+	return c.Ack(ctx, shop, consumer, ack)
+}

@@ -1,0 +1,118 @@
+package client
+
+import (
+	"context"
+	"iter"
+	"net/http"
+	"net/url"
+	"strconv"
+	"time"
+
+	"github.com/keyrelay/keyrelay/apikey"
+)
+
+// PutShop registers a shop, or changes it.
+func (c *Client) PutShop(ctx context.Context, shop string, spec ShopSpec) (*Shop, error) {
+	return call[Shop](ctx, c, request{method: http.MethodPut, path: path("shops", shop), body: encode(spec)})
+}
+
+// Shop returns a shop.
+func (c *Client) Shop(ctx context.Context, shop string) (*Shop, error) {
+	return call[Shop](ctx, c, request{method: http.MethodGet, path: path("shops", shop)})
+}
+
+// Shops lists the shops that the caller may see, by name.
+func (c *Client) Shops(ctx context.Context) iter.Seq2[Shop, error] {
+	return list[Shop](ctx, c, path("shops"), url.Values{})
+}
+
+// DeleteShop forgets a shop and leaves its stores alone. Unless forced, it is
+// refused while that would lose a key.
+func (c *Client) DeleteShop(ctx context.Context, shop string, force bool) error {
+	return do(ctx, c, request{method: http.MethodDelete, path: path("shops", shop), query: url.Values{"force": {strconv.FormatBool(force)}}})
+}
+
+// Check has a shop's key probed and its locations reconciled.
+func (c *Client) Check(ctx context.Context, shop string) (*Shop, error) {
+	return c.check(ctx, shop, "")
+}
+
+// check names the key that is failing, if one is, so that the server can answer
+// a whole fleet with one probe.
+func (c *Client) check(ctx context.Context, shop string, failing apikey.Fingerprint) (*Shop, error) {
+	return call[Shop](ctx, c, request{method: http.MethodPost, path: path("shops", shop, "check"), query: url.Values{"failing": {string(failing)}}})
+}
+
+// RotateOptions describe a rotation.
+type RotateOptions struct {
+	// Key is the new key. Without it, preflight runs and a rotation is opened.
+	Key    apikey.Key
+	Reason string
+	// Force overrides an unknown verdict or a failed preflight.
+	Force bool
+	// Wait is how long to wait for the rotation to end. With none, the call
+	// returns as soon as the key is durable.
+	Wait time.Duration
+}
+
+// Rotate submits a key, or opens a rotation.
+func (c *Client) Rotate(ctx context.Context, shop string, options RotateOptions) (*Rotation, error) {
+	body := encode(struct {
+		Key    string `json:"key,omitempty"`
+		Reason string `json:"reason,omitempty"`
+		Force  bool   `json:"force,omitempty"`
+	}{options.Key.Reveal(), options.Reason, options.Force})
+	return call[Rotation](ctx, c, request{
+		method: http.MethodPost, path: path("shops", shop, "rotations"), body: body,
+		query: url.Values{"wait": {options.Wait.String()}}, wait: options.Wait,
+	})
+}
+
+// Rotation returns a rotation.
+func (c *Client) Rotation(ctx context.Context, id string) (*Rotation, error) {
+	return call[Rotation](ctx, c, request{method: http.MethodGet, path: path("rotations", id)})
+}
+
+// AwaitRotation returns a rotation once its timeline has more than seen entries,
+// it has ended, or wait has passed.
+func (c *Client) AwaitRotation(ctx context.Context, id string, seen int, wait time.Duration) (*Rotation, error) {
+	query := url.Values{"seen": {strconv.Itoa(seen)}, "wait": {wait.String()}}
+	return call[Rotation](ctx, c, request{method: http.MethodGet, path: path("rotations", id), query: query, wait: wait})
+}
+
+// Rotations lists a shop's rotations, newest first.
+func (c *Client) Rotations(ctx context.Context, shop string) iter.Seq2[Rotation, error] {
+	return list[Rotation](ctx, c, path("shops", shop, "rotations"), url.Values{})
+}
+
+// CancelRotation ends a rotation that is awaiting a key.
+func (c *Client) CancelRotation(ctx context.Context, id string) (*Rotation, error) {
+	return call[Rotation](ctx, c, request{method: http.MethodPost, path: path("rotations", id, "cancel")})
+}
+
+// Key returns a shop's current key.
+func (c *Client) Key(ctx context.Context, shop string) (*Credential, error) {
+	return call[Credential](ctx, c, request{method: http.MethodGet, path: path("shops", shop, "key")})
+}
+
+// AwaitKey returns a shop's key once it is not the known one. It returns nil,
+// and no error, if wait passes first.
+func (c *Client) AwaitKey(ctx context.Context, shop string, known apikey.Fingerprint, wait time.Duration) (*Credential, error) {
+	query := url.Values{"known": {string(known)}, "wait": {wait.String()}}
+	return call[Credential](ctx, c, request{method: http.MethodGet, path: path("shops", shop, "key"), query: query, wait: wait})
+}
+
+// PutConsumer registers a consumer, or changes it.
+func (c *Client) PutConsumer(ctx context.Context, shop, name string, spec ConsumerSpec) (*Consumer, error) {
+	return call[Consumer](ctx, c, request{method: http.MethodPut, path: path("shops", shop, "consumers", name), body: encode(spec)})
+}
+
+// DeleteConsumer removes a consumer.
+func (c *Client) DeleteConsumer(ctx context.Context, shop, name string) error {
+	return do(ctx, c, request{method: http.MethodDelete, path: path("shops", shop, "consumers", name)})
+}
+
+// Ack says which key a registered consumer uses.
+func (c *Client) Ack(ctx context.Context, shop, name string, ack Ack) error {
+	return do(ctx, c, request{method: http.MethodPost, path: path("shops", shop, "consumers", name, "ack"), body: encode(ack)})
+}

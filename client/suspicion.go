@@ -1,0 +1,93 @@
+package client
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	// deadAfter is when a refused key stops being a rotation in progress, and
+	// holding requests would only pile them up.
+	deadAfter = 5 * time.Minute
+	// askEvery spaces this process's requests for a check.
+	askEvery = 5 * time.Second
+)
+
+// A suspicion is what is known of the vendor's refusing one key.
+type suspicion struct {
+	raised atomic.Bool // spares a request that succeeds the lock
+
+	mu      sync.Mutex
+	since   time.Time
+	askedAt time.Time
+}
+
+func (s *suspicion) clear() {
+	if s.raised.Load() {
+		s.set(time.Time{})
+	}
+}
+
+func (s *suspicion) set(since time.Time) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.since = since
+	s.raised.Store(!since.IsZero())
+}
+
+// raise notes a refusal. It returns how much longer requests are worth holding,
+// and whether it is this caller's turn to ask the server.
+func (s *suspicion) raise() (patience time.Duration, ask bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.since.IsZero() {
+		s.since = time.Now()
+		s.raised.Store(true)
+	}
+	patience, every := deadAfter-time.Since(s.since), askEvery
+	if patience <= 0 {
+		every = time.Minute
+	}
+	if ask = time.Since(s.askedAt) >= every; ask {
+		s.askedAt = time.Now()
+	}
+	return patience, ask
+}
+
+// newer waits for the key after one that the vendor refused. It returns nil if
+// none has come by the deadline, or none is to be expected.
+func (f *Follower) newer(ctx context.Context, refused *held, deadline time.Time) *held {
+	for {
+		if latest := f.latest.Load(); latest != refused {
+			return latest
+		}
+		patience, ask := refused.suspicion.raise()
+		if ask {
+			go f.askForCheck(refused)
+		}
+		wait := min(patience, time.Until(deadline))
+		if wait <= 0 || ctx.Err() != nil || f.life.Err() != nil {
+			return nil
+		}
+		sleep(ctx, min(wait, time.Second), refused.replaced)
+	}
+}
+
+// askForCheck lets the server find a key that someone put straight into a store.
+func (f *Follower) askForCheck(refused *held) {
+	shop, err := f.client.check(f.life, f.options.Shop, refused.Fingerprint)
+	switch {
+	case err != nil:
+		f.options.Log.Debug("cannot ask for a check", "error", err)
+	case shop.Fingerprint != refused.Fingerprint:
+		if f.latest.Load() == refused {
+			f.pollAgain()
+		}
+	case shop.KeyRejectedAt != nil && time.Since(*shop.KeyRejectedAt) > deadAfter:
+		refused.suspicion.set(*shop.KeyRejectedAt) // it died before this process saw it fail
+	case shop.KeyStatus == KeyAccepted && shop.CheckError == "":
+		refused.suspicion.clear()
+	}
+}

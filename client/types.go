@@ -1,0 +1,203 @@
+package client
+
+import (
+	"time"
+
+	"github.com/keyrelay/keyrelay/apikey"
+)
+
+// A ShopSpec is what a team says about a shop.
+type ShopSpec struct {
+	ShopID      string         `json:"shop_id" doc:"The vendor's id for the shop. It cannot be changed."`
+	Environment string         `json:"environment,omitempty" doc:"production by default. It cannot be changed."`
+	Locations   []LocationSpec `json:"locations,omitempty" doc:"The local store by default. At most 20."`
+	Schedule    *Schedule      `json:"schedule,omitempty"`
+	Issuer      string         `json:"issuer,omitempty" doc:"An issuer from the server's configuration."`
+}
+
+// A LocationSpec is a place for a shop's key.
+type LocationSpec struct {
+	Store     string `json:"store"`
+	Path      string `json:"path"`
+	Field     string `json:"field,omitempty" doc:"The member of a JSON secret. Without it, the whole value is the key."`
+	Overwrite bool   `json:"overwrite,omitempty" doc:"Replace a value that is no key, such as a placeholder."`
+}
+
+// A Schedule is an interval since the last change of key, or a cron expression.
+type Schedule struct {
+	Every    string `json:"every,omitempty" maxLength:"32" example:"90d"`
+	Cron     string `json:"cron,omitempty" maxLength:"200"`
+	Timezone string `json:"timezone,omitempty" maxLength:"64"`
+}
+
+// A KeyStatus is the vendor's last verdict on a shop's key.
+type KeyStatus string
+
+// The statuses of a key.
+const (
+	KeyNone     KeyStatus = "none"
+	KeyAccepted KeyStatus = "accepted"
+	KeyRejected KeyStatus = "rejected"
+	KeyUnknown  KeyStatus = "unknown" // forced, and without a verdict so far
+)
+
+// A Shop is a shop and how it stands.
+type Shop struct {
+	Name        string     `json:"name"`
+	ShopID      string     `json:"shop_id"`
+	Environment string     `json:"environment"`
+	Schedule    *Schedule  `json:"schedule,omitempty"`
+	Issuer      string     `json:"issuer,omitempty"`
+	Locations   []Location `json:"locations"`
+	Consumers   []Consumer `json:"consumers"`
+
+	Generation     int64              `json:"generation"`
+	Fingerprint    apikey.Fingerprint `json:"fingerprint"`
+	KeyStatus      KeyStatus          `json:"key_status" enum:"none,accepted,rejected,unknown"`
+	KeyChangedAt   *time.Time         `json:"key_changed_at"`
+	KeyRejectedAt  *time.Time         `json:"key_rejected_at"`
+	NextRotationAt *time.Time         `json:"next_rotation_at" doc:"In the past while a rotation is overdue."`
+	CheckedAt      *time.Time         `json:"checked_at"`
+	CheckError     string             `json:"check_error,omitempty" doc:"Why the last check had no verdict."`
+	PreflightError string             `json:"preflight_error,omitempty" doc:"Why a rotation that is due has not opened."`
+	OpenRotations  []OpenRotation     `json:"open_rotations"`
+}
+
+// An OpenRotation is a rotation that has yet to end, in brief.
+type OpenRotation struct {
+	ID      string `json:"id"`
+	State   State  `json:"state"`
+	Message string `json:"message"`
+}
+
+// A LocationState is what the last look at a location showed.
+type LocationState string
+
+// The states of a location.
+const (
+	LocationPending  LocationState = "pending"
+	LocationVerified LocationState = "verified"
+	LocationWritten  LocationState = "written" // in a store that cannot be read back
+	LocationDrifted  LocationState = "drifted"
+	LocationFailing  LocationState = "failing"
+)
+
+// A Location is a place for a shop's key, and how it stands.
+type Location struct {
+	LocationSpec
+	State LocationState `json:"state" enum:"pending,verified,written,drifted,failing"`
+	Error string        `json:"error,omitempty"`
+}
+
+// A ConsumerSpec is what is said about a consumer.
+type ConsumerSpec struct {
+	WebhookURL string `json:"webhook_url,omitempty" doc:"Only admins may set one. At most 2,048 bytes."`
+	ReadsFrom  string `json:"reads_from,omitempty" doc:"A store, or keyrelay. By default it is told when all locations have the key."`
+}
+
+// A ConsumerState is how far a consumer is with a rotation's key.
+type ConsumerState string
+
+// The states of a consumer in a rotation.
+const (
+	ConsumerWaiting   ConsumerState = "waiting"
+	ConsumerNotified  ConsumerState = "notified"
+	ConsumerConfirmed ConsumerState = "confirmed"
+	ConsumerGone      ConsumerState = "gone" // all its instances have dropped out
+)
+
+// A Consumer is a program that uses a shop's key.
+type Consumer struct {
+	Name string `json:"name"`
+	ConsumerSpec
+	SigningSecret string        `json:"signing_secret,omitempty" doc:"Shown once, when a webhook_url is set or changed."`
+	State         ConsumerState `json:"state" enum:"waiting,notified,confirmed,gone"`
+	Generation    int64         `json:"generation" doc:"The last that it confirmed."`
+	DelayMS       int64         `json:"delay_ms,omitempty" doc:"From Keyrelay's receiving that key to the confirmation."`
+	Error         string        `json:"error,omitempty"`
+	Instances     []Instance    `json:"instances"`
+}
+
+// An Instance is one running copy of a consumer.
+type Instance struct {
+	Name        string             `json:"name"`
+	Generation  int64              `json:"generation"`
+	Fingerprint apikey.Fingerprint `json:"fingerprint"`
+	DelayMS     int64              `json:"delay_ms,omitempty" doc:"Absent if it started on this key."`
+	SeenAt      time.Time          `json:"seen_at"`
+}
+
+// An Ack says which key a consumer uses.
+type Ack struct {
+	Fingerprint apikey.Fingerprint `json:"fingerprint" pattern:"^[0-9a-f]{16}$" patternDescription:"a fingerprint: 16 hex digits"`
+	Instance    string             `json:"instance,omitempty" maxLength:"200" doc:"An instance repeats its ack every minute, and drops out after two."`
+}
+
+// A State is where a rotation stands.
+type State string
+
+// The states of a rotation.
+const (
+	AwaitingKey State = "awaiting_key"
+	Probing     State = "probing"
+	Swapping    State = "swapping"
+	Notifying   State = "notifying"
+	Done        State = "done"
+	Rejected    State = "rejected"
+	Failed      State = "failed"
+	Superseded  State = "superseded"
+	Cancelled   State = "cancelled"
+)
+
+// Open reports whether a rotation in this state has yet to end.
+func (s State) Open() bool {
+	return s == AwaitingKey || s == Probing || s == Swapping || s == Notifying
+}
+
+// A Trigger is what started a rotation: api, schedule, check, adopted or restored.
+type Trigger string
+
+// A Rotation is one change of a shop's key.
+type Rotation struct {
+	ID          string             `json:"id"`
+	Shop        string             `json:"shop"`
+	State       State              `json:"state" enum:"awaiting_key,probing,swapping,notifying,done,rejected,failed,superseded,cancelled"`
+	Message     string             `json:"message" doc:"How it stands and what it waits for, for people."`
+	Trigger     Trigger            `json:"trigger" enum:"api,schedule,check,adopted,restored"`
+	Reason      string             `json:"reason,omitempty"`
+	Forced      bool               `json:"forced,omitempty"`
+	Issuing     bool               `json:"issuing,omitempty" doc:"An issuer, and not a person, is to bring the key."`
+	Unchanged   bool               `json:"unchanged,omitempty" doc:"The submitted key was current already, so nothing was rotated."`
+	Generation  int64              `json:"generation" doc:"Zero until the commit."`
+	Fingerprint apikey.Fingerprint `json:"fingerprint"`
+	CreatedAt   time.Time          `json:"created_at"`
+	ReceivedAt  *time.Time         `json:"received_at"`
+	EndedAt     *time.Time         `json:"ended_at"`
+	ConfirmedMS int64              `json:"confirmed_ms,omitempty" doc:"From key received to last consumer confirmed."`
+	Locations   []Location         `json:"locations"`
+	Consumers   []Consumer         `json:"consumers"`
+	Warnings    []string           `json:"warnings"`
+	Timeline    []TimelineEntry    `json:"timeline"`
+}
+
+// A TimelineEntry is one thing that happened in a rotation.
+type TimelineEntry struct {
+	At     time.Time `json:"at"`
+	Step   string    `json:"step"`
+	Detail string    `json:"detail"`
+}
+
+// A Credential is a shop's current key, and where to use it.
+type Credential struct {
+	Key         apikey.Key         `json:"key"`
+	Generation  int64              `json:"generation"`
+	Fingerprint apikey.Fingerprint `json:"fingerprint"`
+	ShopID      string             `json:"shop_id"`
+	APIURL      string             `json:"api_url"`
+}
+
+// A Page is part of a list. Next is the cursor for the rest, and empty at the end.
+type Page[T any] struct {
+	Items []T    `json:"items"`
+	Next  string `json:"next"`
+}
