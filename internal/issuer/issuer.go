@@ -14,10 +14,7 @@ import (
 	"fmt"
 	"io"
 	"net/http/httptrace"
-	"os"
 	"os/exec"
-	"slices"
-	"strings"
 	"sync/atomic"
 	"time"
 
@@ -64,7 +61,7 @@ func Command(argv []string, timeout time.Duration) rotation.Issuer {
 		var stdout, stderr bounded
 		cmd := exec.CommandContext(ctx, argv[0], argv[1:]...)
 		cmd.Stdin, cmd.Stdout, cmd.Stderr = bytes.NewReader(encode(ask)), &stdout, &stderr
-		cmd.Env = slices.DeleteFunc(os.Environ(), func(entry string) bool { return strings.HasPrefix(entry, "KEYRELAY_") })
+		cmd.Env = proc.Environ()
 		// Its children end with it at the time-out, and Ctrl-C on the server spares it.
 		proc.Isolate(cmd)
 		if err := cmd.Start(); err != nil {

@@ -2,6 +2,7 @@ package ledger
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -35,6 +36,7 @@ func OpenPostgres(ctx context.Context, url string, log *slog.Logger) (*Ledger, e
 	config.ConnConfig.RuntimeParams["idle_in_transaction_session_timeout"] = "5s"
 	// Whatever the server's default: an acknowledged key has to be on disk.
 	config.ConnConfig.RuntimeParams["synchronous_commit"] = "on"
+	config.ConnConfig.RuntimeParams["application_name"] = "keyrelay " + rand.Text()[:8]
 	listeners, err := pgxpool.NewWithConfig(ctx, config)
 	if err != nil {
 		return nil, err

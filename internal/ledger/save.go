@@ -36,37 +36,39 @@ func (l *Ledger) Create(ctx context.Context, s *rotation.Shop) error {
 
 // Update implements [rotation.Ledger]. It writes only the rows that changed.
 func (l *Ledger) Update(ctx context.Context, name rotation.ShopName, change func(*rotation.Shop) error) error {
+	return l.write(ctx, func(ctx context.Context, t *tx) error { return l.update(ctx, t, name, change) })
+}
+
+func (l *Ledger) update(ctx context.Context, t *tx, name rotation.ShopName, change func(*rotation.Shop) error) error {
 	lock := ""
 	if l.postgres {
 		lock = "FOR UPDATE"
 	}
-	return l.write(ctx, func(ctx context.Context, t *tx) error {
-		s, err := loadShop(ctx, t, name, lock)
-		if err != nil {
-			return err
-		}
-		head, before := s.Head(), rowsOf(s)
-		if err := change(s); err != nil {
-			return err
-		}
-		if s.Head() != head || s.Deleted {
-			t.announce(topic{name, rotation.KeyChange})
-			t.outdates = func() func() { return l.heads.drop(name) }
-		}
-		if s.Deleted {
-			t.announce(topic{name, rotation.AnyChange})
-			_, err := t.ExecContext(ctx, `DELETE FROM shops WHERE name = $1`, name)
-			return err
-		}
-		if err := l.save(ctx, t, s, before); err != nil || s.Head() == head {
-			return err
-		}
-		// Schedules, issuers and checks change keys with no caller to record.
-		return l.appendAudit(ctx, t, []audit.Entry{{
-			At: s.Key.ChangedAt, Principal: access.System, Action: "key.commit", Shop: string(name), Allowed: true,
-			Generation: int64(s.Key.Generation), Subject: string(s.Key.Rotation),
-		}})
-	})
+	s, err := loadShop(ctx, t, name, lock)
+	if err != nil {
+		return err
+	}
+	head, before := s.Head(), rowsOf(s)
+	if err := change(s); err != nil {
+		return err
+	}
+	if s.Head() != head || s.Deleted {
+		t.announce(topic{name, rotation.KeyChange})
+		t.outdates = func() func() { return l.heads.drop(name) }
+	}
+	if s.Deleted {
+		t.announce(topic{name, rotation.AnyChange})
+		_, err := t.ExecContext(ctx, `DELETE FROM shops WHERE name = $1`, name)
+		return err
+	}
+	if err := l.save(ctx, t, s, before); err != nil || s.Head() == head {
+		return err
+	}
+	// Schedules, issuers and checks change keys with no caller to record.
+	return l.appendAudit(ctx, t, []audit.Entry{{
+		At: s.Key.ChangedAt, Principal: access.System, Action: "key.commit", Shop: string(name), Allowed: true,
+		Generation: int64(s.Key.Generation), Subject: string(s.Key.Rotation),
+	}})
 }
 
 // shopRows is a shop as stored, in a form that can be compared.

@@ -3,6 +3,8 @@ package ledger
 import (
 	"context"
 	"encoding/base64"
+	"errors"
+	"fmt"
 
 	"github.com/keyrelay/keyrelay/internal/audit"
 	"github.com/keyrelay/keyrelay/internal/seal"
@@ -12,8 +14,23 @@ const seedSetting = "seed"
 
 // Seed returns the sealed secret from which the installation's audit key and
 // signing secrets derive, or nil before the first start.
-func (l *Ledger) Seed(ctx context.Context) (seal.Box, error) {
-	text, err := setting(ctx, l.reader, seedSetting)
+func (l *Ledger) Seed(ctx context.Context) (seal.Box, error) { return loadSeed(ctx, l.reader) }
+
+func resealSeed(ctx context.Context, t *tx, reseal func(seal.Box) (seal.Box, error)) error {
+	box, err := loadSeed(ctx, t)
+	if err != nil {
+		return err
+	} else if box == nil {
+		return errors.New("no server has used this database yet")
+	}
+	if box, err = reseal(box); err != nil {
+		return fmt.Errorf("the database is %w", err)
+	}
+	return putSetting(ctx, t, seedSetting, base64.StdEncoding.EncodeToString(box))
+}
+
+func loadSeed(ctx context.Context, q querier) (seal.Box, error) {
+	text, err := setting(ctx, q, seedSetting)
 	if err != nil || text == "" {
 		return nil, err
 	}

@@ -2,7 +2,13 @@ package ledger
 
 import (
 	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
 	"time"
+
+	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/seal"
 )
 
 // Prune drops the rotations that began before a time, except those that are open
@@ -16,4 +22,58 @@ func (l *Ledger) Prune(ctx context.Context, before time.Time) error {
 func (l *Ledger) QueueDepth(ctx context.Context) (n int, err error) {
 	err = l.reader.QueryRowContext(ctx, `SELECT count(*) FROM river_job WHERE state IN ('available', 'running', 'retryable', 'scheduled')`).Scan(&n)
 	return n, err
+}
+
+// Rewrite changes every shop, and reseals the seed if reseal is given, in one
+// transaction. It refuses while any other node is connected.
+func (l *Ledger) Rewrite(ctx context.Context, reseal func(seal.Box) (seal.Box, error), change func(*rotation.Shop) error) error {
+	begun, err := l.writer.BeginTx(ctx, nil)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = begun.Rollback() }()
+	t := &tx{Tx: begun}
+	if err := l.refuseCompany(ctx, t); err != nil {
+		return err
+	}
+	if reseal != nil {
+		if err := resealSeed(ctx, t, reseal); err != nil {
+			return err
+		}
+	}
+	names, err := collect(ctx, t, column[rotation.ShopName], `SELECT name FROM shops`)
+	if err != nil {
+		return err
+	}
+	for _, name := range names {
+		if err := l.update(ctx, t, name, change); err != nil {
+			return fmt.Errorf("shop %s: %w", name, err)
+		}
+	}
+	return t.Commit()
+}
+
+// refuseCompany has nothing to do on SQLite, where the directory is locked.
+func (l *Ledger) refuseCompany(ctx context.Context, t *tx) error {
+	if !l.postgres {
+		return nil
+	}
+	others, err := collect(ctx, t, column[string], `
+		SELECT DISTINCT application_name FROM pg_stat_activity
+		WHERE datname = current_database() AND application_name LIKE 'keyrelay %' AND application_name <> current_setting('application_name')`)
+	if len(others) > 0 {
+		return fmt.Errorf("%d Keyrelay nodes are using the database; stop them first", len(others))
+	}
+	return err
+}
+
+// CopySQLite writes a consistent copy of the database in one directory to another,
+// while a server may be using it.
+func CopySQLite(ctx context.Context, from, to string) error {
+	db, err := sqlitePool(filepath.Join(from, SQLiteFile), 1)
+	if err != nil {
+		return err
+	}
+	_, err = db.ExecContext(ctx, `VACUUM INTO $1`, filepath.Join(to, SQLiteFile))
+	return errors.Join(err, db.Close())
 }

@@ -5,6 +5,9 @@ package proc
 import (
 	"os"
 	"os/exec"
+	"slices"
+	"strings"
+	"syscall"
 	"time"
 )
 
@@ -14,4 +17,35 @@ func Isolate(cmd *exec.Cmd) {
 	newGroup(cmd)
 	cmd.Cancel = func() error { return Signal(cmd, os.Kill) }
 	cmd.WaitDelay = 2 * time.Second // for a child that keeps the pipes open
+}
+
+// Terminate asks a program to stop.
+const Terminate = syscall.SIGTERM
+
+// Environ returns this process's environment for a child: without Keyrelay's own
+// credentials, and without the entries that start with any of alsoDrop.
+func Environ(alsoDrop ...string) []string {
+	drop := append([]string{"KEYRELAY_TOKEN=", "KEYRELAY_ADMIN_TOKEN=", "KEYRELAY_MASTER_KEY=", "KEYRELAY_PROXY_TOKEN="}, alsoDrop...)
+	return slices.DeleteFunc(os.Environ(), func(entry string) bool {
+		return slices.ContainsFunc(drop, func(prefix string) bool { return strings.HasPrefix(entry, prefix) })
+	})
+}
+
+// ExitCode returns a program's exit code as a shell would report it.
+func ExitCode(state *os.ProcessState) int {
+	if status := state.Sys().(syscall.WaitStatus); status.Signaled() {
+		return SignalCode(status.Signal())
+	}
+	return state.ExitCode()
+}
+
+// SignalCode returns the exit code of a program that a signal ended.
+func SignalCode(signal os.Signal) int { return 128 + int(signal.(syscall.Signal)) }
+
+// Quote makes text one word for a shell, in a command that is printed for pasting.
+func Quote(text string) string {
+	if strings.Trim(text, "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789/._-") == "" {
+		return text
+	}
+	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
 }

@@ -3,6 +3,7 @@
 package proc
 
 import (
+	"context"
 	"os"
 	"os/exec"
 	"syscall"
@@ -16,4 +17,12 @@ func Signal(cmd *exec.Cmd, signal os.Signal) error {
 		return cmd.Process.Signal(signal)
 	}
 	return syscall.Kill(-cmd.Process.Pid, signal.(syscall.Signal))
+}
+
+// Forwarded are the signals that a supervisor passes on.
+var Forwarded = []os.Signal{os.Interrupt, Terminate, syscall.SIGHUP, syscall.SIGQUIT, syscall.SIGUSR1, syscall.SIGUSR2}
+
+// Shell returns the command that runs a line in the system's shell.
+func Shell(ctx context.Context, line string) *exec.Cmd {
+	return exec.CommandContext(ctx, "sh", "-c", line)
 }

@@ -87,7 +87,7 @@ func (e *Engine) currentKey(ctx context.Context, s *Shop) (key apikey.Key, err e
 	if s.Key.Sealed != nil {
 		key, err = e.Sealer.OpenKey(s.Key.Sealed)
 	} else {
-		key, err = e.fetchKey(ctx, s)
+		key, err = e.fetchKey(ctx, s, e.fetchFrom)
 	}
 	if err == nil {
 		e.keys.offer(s.Name, key)
@@ -96,12 +96,12 @@ func (e *Engine) currentKey(ctx context.Context, s *Shop) (key apikey.Key, err e
 }
 
 // fetchKey asks all locations at once, so that a stuck one delays nothing.
-func (e *Engine) fetchKey(ctx context.Context, s *Shop) (apikey.Key, error) {
+func (e *Engine) fetchKey(ctx context.Context, s *Shop, fetch func(context.Context, *Location, apikey.Fingerprint) (providers.Value, error)) (apikey.Key, error) {
 	ctx, found := context.WithCancel(ctx)
 	defer found()
 	keys, errs := make([]apikey.Key, len(s.Locations)), make([]error, len(s.Locations))
 	together(e, s.Locations, func(i int, l *Location) {
-		value, err := e.fetchFrom(ctx, l, s.Key.Fingerprint)
+		value, err := fetch(ctx, l, s.Key.Fingerprint)
 		if err != nil && !errors.Is(err, providers.ErrNoVersion) {
 			errs[i] = fmt.Errorf("%s: %w", l, err)
 		} else if value.Key.Fingerprint() == s.Key.Fingerprint {
@@ -118,6 +118,11 @@ func (e *Engine) fetchKey(ctx context.Context, s *Shop) (apikey.Key, error) {
 		return apikey.Key{}, fmt.Errorf("%w: %s", ErrKeyUnavailable, redact.Line(err.Error()))
 	}
 	return apikey.Key{}, ErrKeyLost
+}
+
+func (e *Engine) fetchCurrent(ctx context.Context, l *Location, _ apikey.Fingerprint) (providers.Value, error) {
+	now, err := e.readNow(ctx, l.Address)
+	return now.Value, err
 }
 
 // fetchFrom falls back on the recorded version if the location has moved on.

@@ -2,6 +2,7 @@ package rotation
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -20,16 +21,30 @@ func (e *Engine) Key(ctx context.Context, name ShopName, known apikey.Fingerprin
 			return key, head, nil
 		}
 		_, err = shared(ctx, e, fmt.Sprint("load ", name, " ", head.Fingerprint), func(ctx context.Context) (apikey.Key, error) {
-			s, err := e.Ledger.Shop(ctx, name)
-			if err != nil {
-				return apikey.Key{}, err
-			}
-			return e.currentKey(ctx, s)
+			return e.loadKey(ctx, name)
 		})
 		if err != nil {
 			return apikey.Key{}, head, err
 		}
 	}
+}
+
+func (e *Engine) loadKey(ctx context.Context, name ShopName) (apikey.Key, error) {
+	s, err := e.Ledger.Shop(ctx, name)
+	if err != nil {
+		return apikey.Key{}, err
+	}
+	// If every store has moved on, as after a restore, ours is probably dead.
+	if s.Key.Generation > 0 && s.Key.Sealed == nil {
+		if key, err := e.fetchKey(ctx, s, e.fetchCurrent); err == nil {
+			e.keys.offer(name, key)
+		} else if errors.Is(err, ErrKeyLost) {
+			if s, err = e.Check(ctx, name, s.Key.Fingerprint); err != nil {
+				return apikey.Key{}, err
+			}
+		}
+	}
+	return e.currentKey(ctx, s)
 }
 
 // AwaitCommit returns once a shop has a key other than the known one, wait has

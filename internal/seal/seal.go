@@ -4,6 +4,7 @@ package seal
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -75,4 +76,21 @@ func (s *Sealer) OpenKey(box Box) (apikey.Key, error) {
 		return apikey.Key{}, err
 	}
 	return apikey.Parse(text)
+}
+
+// Resealer returns a function that seals a box with a new master key. It opens
+// boxes of either key, so that it can be run twice. A nil box stays nil.
+func Resealer(oldKey, newKey string) (func(Box) (Box, error), error) {
+	from, fromErr := New(oldKey)
+	to, toErr := New(newKey)
+	return func(box Box) (Box, error) {
+		if _, err := to.Open(box); box == nil || err == nil {
+			return box, nil
+		}
+		data, err := from.Open(box)
+		if err != nil {
+			return nil, err
+		}
+		return to.Seal(data), nil
+	}, cmp.Or(fromErr, toErr)
 }

@@ -1,0 +1,45 @@
+package api
+
+import (
+	"context"
+	"net/http"
+
+	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/access"
+	"github.com/keyrelay/keyrelay/internal/rotation"
+)
+
+func (a *api) channelRoutes() {
+	route(a, operation{http.MethodPost, "/v1/channels/{name}/test", access.TestChannel, "test-channel", "Send a channel an event", 0}, a.testChannel)
+	route(a, operation{http.MethodGet, "/v1/channels/{name}/secret", access.ReadSigningSecret, "channel-secret", "Show the secret that signs a channel's events", 0},
+		func(_ context.Context, in *Named) (*reply[client.SigningSecret], error) {
+			return secretReply(a.Channels[in.Name].Secret, "webhook channel")
+		})
+	route(a, operation{http.MethodGet, "/v1/issuers/{name}/secret", access.ReadSigningSecret, "issuer-secret", "Show the secret that signs the calls to an issuer", 0},
+		func(_ context.Context, in *Named) (*reply[client.SigningSecret], error) {
+			return secretReply(a.IssuerSecrets[in.Name], "HTTP issuer")
+		})
+}
+
+// testChannel bypasses the queue, so that the caller hears how it went.
+func (a *api) testChannel(ctx context.Context, in *Named) (*struct{}, error) {
+	target, ok := a.Channels[in.Name]
+	if !ok {
+		return nil, notConfigured("channel")
+	}
+	if err := a.Sender.Send(ctx, target, rotation.TestDelivery(in.Name, a.Engine.Now())); err != nil {
+		return nil, newProblem(http.StatusBadGateway, client.CodeDeliveryFailed, err.Error())
+	}
+	return nil, nil
+}
+
+func secretReply(secret, owner string) (*reply[client.SigningSecret], error) {
+	if secret == "" {
+		return nil, notConfigured(owner)
+	}
+	return &reply[client.SigningSecret]{client.SigningSecret{SigningSecret: secret}}, nil
+}
+
+func notConfigured(kind string) error {
+	return newProblem(http.StatusNotFound, client.CodeNotFound, "the server's configuration has no "+kind+" of that name")
+}

@@ -1,0 +1,159 @@
+package api
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net/http"
+	"runtime/debug"
+	"strings"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/danielgtaylor/huma/v2"
+	"github.com/danielgtaylor/huma/v2/adapters/humagin"
+	"github.com/gin-gonic/gin"
+
+	"github.com/keyrelay/keyrelay/internal/access"
+	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/textfile"
+)
+
+// MaxBody bounds a request's body.
+const MaxBody = 1 << 20
+
+// observe logs a request by its route and never by its URL, and catches panics.
+func (a *api) observe(c *gin.Context) {
+	start := time.Now()
+	defer func() {
+		if value := recover(); value != nil {
+			a.Log.Error("panic", "route", c.FullPath(), "value", fmt.Sprint(value), "stack", string(debug.Stack()))
+			a.refuse(c, errInternal)
+		}
+		if a.Log.Enabled(c, slog.LevelDebug) {
+			a.Log.Debug("request", "method", c.Request.Method, "route", c.FullPath(), "shop", c.Param("shop"), "status", c.Writer.Status(), "took", time.Since(start))
+		}
+	}()
+	header := c.Writer.Header()
+	header["Cache-Control"], header["X-Content-Type-Options"] = noStore, noSniff
+	c.Next()
+}
+
+var noStore, noSniff = []string{"no-store"}, []string{"nosniff"}
+
+// A caller is who made a request, and what they were allowed.
+type caller struct {
+	access.Request
+	token, address string
+}
+
+type callerKey struct{}
+
+func callerOf(ctx context.Context) *caller { return ctx.Value(callerKey{}).(*caller) }
+
+// allow asks for a further action that the request turns out to need.
+func (a *api) allow(ctx context.Context, action access.Action) error {
+	request := callerOf(ctx).Request
+	request.Action = action
+	return a.Gate.Allow(ctx, request)
+}
+
+func (a *api) may(ctx context.Context, action access.Action, shop rotation.ShopName) bool {
+	return a.Gate.May(callerOf(ctx).Principal, action, shop)
+}
+
+func (a *api) guard(action access.Action) func(huma.Context, func(huma.Context)) {
+	return func(ctx huma.Context, next func(huma.Context)) {
+		c := humagin.Unwrap(ctx)
+		who, err := a.admit(c, action)
+		if err == nil {
+			err = readBody(c.Request)
+		}
+		if err != nil {
+			if action == access.StartRotation {
+				err = notSaved(err)
+			}
+			a.refuse(c, err)
+			return
+		}
+		next(huma.WithValue(ctx, callerKey{}, who))
+	}
+}
+
+func (a *api) admit(c *gin.Context, action access.Action) (who *caller, err error) {
+	ctx := c.Request.Context()
+	who = &caller{address: c.Request.RemoteAddr}
+	if scheme, token, _ := strings.Cut(c.GetHeader("Authorization"), " "); strings.EqualFold(scheme, "Bearer") {
+		who.token = token
+	}
+	if who.Principal, err = a.Gate.Authenticate(ctx, who.token, who.address); err != nil {
+		return nil, err
+	}
+	if !printable(c.Request.URL.Path) || c.Request.URL.RawQuery != "" && !printable(fmt.Sprint(c.Request.URL.Query())) {
+		return nil, errUnprintable
+	}
+	who.Action, who.Subject = action, cmp.Or(c.Param("name"), c.Param("id"))
+	if who.Shop, err = a.shopConcerned(c); err != nil {
+		return nil, err
+	}
+	if action == access.ReadKey && fromBrowser(c.Request) {
+		return nil, a.Gate.Deny(ctx, who.Request, "a key is never sent to a browser")
+	}
+	if action == access.CreateToken && a.Gate.May(who.Principal, action, "") {
+		return who, nil // recorded by the route, which knows the token's name
+	}
+	return who, a.Gate.Allow(ctx, who.Request)
+}
+
+// shopConcerned is empty for an unknown rotation, so a caller who
+// is limited to some shops cannot tell that from another shop's.
+func (a *api) shopConcerned(c *gin.Context) (rotation.ShopName, error) {
+	id := c.Param("id")
+	if id == "" {
+		return rotation.ShopName(c.Param("shop")), nil
+	}
+	r, err := a.Ledger.Rotation(c.Request.Context(), rotation.ID(id))
+	if errors.Is(err, rotation.ErrNoRotation) {
+		return "", nil
+	} else if err != nil {
+		return "", err
+	}
+	return r.Shop, nil
+}
+
+// fromBrowser leaves out Sec-Fetch-Mode, which Node's fetch sends too.
+func fromBrowser(r *http.Request) bool {
+	return r.Header["Origin"] != nil || r.Header["Referer"] != nil || r.Header["Sec-Fetch-Site"] != nil || r.Header["Sec-Fetch-Dest"] != nil
+}
+
+func printable(text string) bool {
+	return utf8.ValidString(text) && !strings.ContainsFunc(text, unicode.IsControl)
+}
+
+// rawSpace is white space between JSON's tokens. Within a string it is a mistake,
+// and one that a shell makes when it splices in a key from a file.
+var rawSpace = strings.NewReplacer("\n", " ", "\t", " ")
+
+// readBody takes a body for JSON however it is labelled and encoded: curl calls
+// it a form, and PowerShell saves it in UTF-16.
+func readBody(r *http.Request) error {
+	if r.ContentLength == 0 {
+		return nil
+	} else if r.ContentLength > MaxBody {
+		return errTooLarge
+	}
+	body, err := textfile.ReadAll(r.Body, MaxBody)
+	if _, tooLarge := errors.AsType[textfile.TooLargeError](err); tooLarge {
+		return errTooLarge
+	} else if err != nil {
+		return errUnreadable
+	}
+	r.Body = io.NopCloser(bytes.NewBufferString(rawSpace.Replace(string(textfile.Decode(body)))))
+	r.Header.Set("Content-Type", "application/json")
+	return nil
+}

@@ -1,0 +1,90 @@
+package api
+
+import (
+	"context"
+	"errors"
+	"net/http"
+
+	"github.com/danielgtaylor/huma/v2"
+
+	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/access"
+	"github.com/keyrelay/keyrelay/internal/rotation"
+)
+
+func (a *api) keyRoutes() {
+	const key = "/v1/shops/{shop}/key"
+	route(a, operation{http.MethodGet, key, access.ReadKey, "get-key", "Read the current key, or wait for another", 0}, a.getKey)
+	route(a, operation{http.MethodGet, "/v1/fingerprints/{fingerprint}", access.ListShops, "identify-key", "Say whose key has a fingerprint", 0}, a.identify)
+	a.huma.OpenAPI().Paths[key].Get.Responses["204"] = &huma.Response{Description: "The key is still the known one"}
+}
+
+// Credential is client.Credential with the key as text: the one reply that has it.
+type Credential struct {
+	Key         string             `json:"key"`
+	Generation  int64              `json:"generation"`
+	Fingerprint apikey.Fingerprint `json:"fingerprint"`
+	ShopID      string             `json:"shop_id"`
+	APIURL      string             `json:"api_url"`
+}
+
+type keyReply struct {
+	Status int
+	Body   *Credential
+}
+
+var errBadFingerprint = errors.New("must be a fingerprint: the first 16 hex digits of the key's SHA-256")
+
+func (a *api) getKey(ctx context.Context, in *struct {
+	InShop
+	Known apikey.Fingerprint `query:"known" doc:"Wait until the key has another fingerprint than this."`
+	Wait  string             `query:"wait" default:"30s" doc:"How long, up to 5m."`
+},
+) (*keyReply, error) {
+	wait, err := parseWait(in.Wait)
+	if err != nil {
+		return nil, err
+	}
+	who := callerOf(ctx)
+	if in.Known != "" {
+		if !in.Known.Valid() {
+			return nil, &rotation.FieldError{Field: "known", Err: errBadFingerprint}
+		}
+		if err := a.Engine.AwaitCommit(ctx, in.Shop, in.Known, wait, a.Draining.Done()); err != nil {
+			return nil, err
+		}
+		// The token may have been revoked during the wait.
+		if who.Principal, err = a.Gate.Authenticate(ctx, who.token, who.address); err != nil {
+			return nil, err
+		}
+	}
+	key, head, err := a.Engine.Key(ctx, in.Shop, in.Known)
+	if err != nil {
+		return nil, err
+	} else if key.IsZero() {
+		return &keyReply{Status: http.StatusNoContent}, nil
+	}
+	who.Generation = head.Generation
+	if err := a.Gate.Allow(ctx, who.Request); err != nil {
+		return nil, err
+	}
+	return &keyReply{http.StatusOK, &Credential{key.Reveal(), int64(head.Generation), head.Fingerprint, head.ShopID, a.VendorURLs[head.Environment]}}, nil
+}
+
+func (a *api) identify(ctx context.Context, in *struct {
+	Fingerprint apikey.Fingerprint `path:"fingerprint"`
+},
+) (*reply[client.KnownKey], error) {
+	if !in.Fingerprint.Valid() {
+		return nil, &rotation.FieldError{Field: "fingerprint", Err: errBadFingerprint}
+	}
+	s, generation, err := a.Ledger.ShopWithKey(ctx, in.Fingerprint)
+	if errors.Is(err, rotation.ErrNoShop) || err == nil && !a.may(ctx, access.ReadShop, s.Name) {
+		return nil, newProblem(http.StatusNotFound, client.CodeKeyNotKnown, "no shop that you may see has had this key")
+	} else if err != nil {
+		return nil, err
+	}
+	live := generation == s.Key.Generation && s.Key.Status != rotation.Rejected
+	return &reply[client.KnownKey]{client.KnownKey{Shop: string(s.Name), Generation: int64(generation), Live: live}}, nil
+}

@@ -1,0 +1,75 @@
+package api
+
+import (
+	"context"
+	"net/http"
+
+	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/access"
+	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/schedule"
+)
+
+func (a *api) shopRoutes() {
+	const shop = "/v1/shops/{shop}"
+	route(a, operation{http.MethodGet, "/v1/shops", access.ListShops, "list-shops", "List shops", 0}, a.listShops)
+	route(a, operation{http.MethodPut, shop, access.PutShop, "put-shop", "Register or change a shop", 0}, a.putShop)
+	route(a, operation{http.MethodGet, shop, access.ReadShop, "get-shop", "Show a shop", 0}, a.getShop)
+	route(a, operation{http.MethodDelete, shop, access.DeleteShop, "delete-shop", "Forget a shop, and leave its stores alone", 0}, a.deleteShop)
+	route(a, operation{http.MethodPost, shop + "/check", access.CheckShop, "check-shop", "Probe the key and reconcile the locations", 0}, a.checkShop)
+}
+
+func (a *api) listShops(ctx context.Context, in *Paging) (*reply[client.Page[client.Shop]], error) {
+	return lister[*rotation.Shop, client.Shop]{
+		fetch: func(p Paging) ([]*rotation.Shop, error) {
+			return a.Ledger.Shops(ctx, rotation.ShopName(p.Cursor), p.Limit)
+		},
+		cursor: func(s *rotation.Shop) string { return string(s.Name) },
+		view: func(s *rotation.Shop) (client.Shop, bool) {
+			return ShopView(s, a.Engine.Now()), a.may(ctx, access.ReadShop, s.Name)
+		},
+	}.page(*in)
+}
+
+func (a *api) putShop(ctx context.Context, in *struct {
+	InShop
+	Body client.ShopSpec
+},
+) (*reply[client.Shop], error) {
+	spec := rotation.Spec{Account: rotation.Account{Environment: in.Body.Environment, ShopID: in.Body.ShopID}, Issuer: in.Body.Issuer}
+	if in.Body.Schedule != nil {
+		spec.Schedule = schedule.Schedule(*in.Body.Schedule)
+	}
+	for _, l := range in.Body.Locations {
+		spec.Locations = append(spec.Locations, rotation.LocationSpec{Address: rotation.Address{Store: l.Store, Path: l.Path, Field: l.Field}, Overwrite: l.Overwrite})
+	}
+	return a.shopReply(a.Engine.PutShop(ctx, in.Shop, spec))
+}
+
+func (a *api) getShop(ctx context.Context, in *InShop) (*reply[client.Shop], error) {
+	return a.shopReply(a.Ledger.Shop(ctx, in.Shop))
+}
+
+func (a *api) deleteShop(ctx context.Context, in *struct {
+	InShop
+	Force bool `query:"force" doc:"Delete even if that loses a key that no store has yet."`
+},
+) (*struct{}, error) {
+	return nil, a.Engine.DeleteShop(ctx, in.Shop, in.Force)
+}
+
+func (a *api) checkShop(ctx context.Context, in *struct {
+	InShop
+	Failing apikey.Fingerprint `query:"failing" maxLength:"16" doc:"The key that the vendor refused the caller. Such checks are shared for five seconds."`
+},
+) (*reply[client.Shop], error) {
+	return a.shopReply(a.Engine.Check(ctx, in.Shop, in.Failing))
+}
+
+func (a *api) shopReply(s *rotation.Shop, err error) (*reply[client.Shop], error) {
+	if err != nil {
+		return nil, err
+	}
+	return &reply[client.Shop]{ShopView(s, a.Engine.Now())}, nil
+}

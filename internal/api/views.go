@@ -1,0 +1,89 @@
+package api
+
+import (
+	"slices"
+	"time"
+
+	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/rotation"
+)
+
+// The views copy field by field, so that nothing sealed or internal can reach a
+// reply by being added to a stored type.
+
+// ShopView returns a shop as callers see it.
+func ShopView(s *rotation.Shop, now time.Time) client.Shop {
+	view := client.Shop{
+		Name: string(s.Name), ShopID: s.ShopID, Environment: s.Environment, Issuer: s.Issuer,
+		Generation: int64(s.Key.Generation), Fingerprint: s.Key.Fingerprint, KeyStatus: client.KeyStatus(s.Key.Status),
+		KeyChangedAt: optional(s.Key.ChangedAt), KeyRejectedAt: optional(s.Key.RejectedAt), NextRotationAt: optional(s.NextRotation()),
+		CheckedAt: optional(s.CheckedAt), CheckError: s.CheckProblem, PreflightError: s.Calendar.Problem,
+		Consumers:     viewAll(s.Consumers, func(c *rotation.Consumer) client.Consumer { return consumerView(s, c, now) }),
+		OpenRotations: []client.OpenRotation{},
+		Locations: viewAll(s.Locations, func(l *rotation.Location) client.Location {
+			view := locationView(l.LocationStatus)
+			view.Overwrite = l.Overwrite
+			return view
+		}),
+	}
+	if !s.Calendar.Schedule.IsZero() {
+		view.Schedule = new(client.Schedule(s.Calendar.Schedule))
+	}
+	for _, r := range slices.Backward(s.Rotations) {
+		if r.State.Open() {
+			view.OpenRotations = append(view.OpenRotations, client.OpenRotation{ID: string(r.ID), State: client.State(r.State), Message: r.Summary()})
+		}
+	}
+	return view
+}
+
+// RotationView returns a rotation as callers see it.
+func RotationView(r *rotation.Rotation) client.Rotation {
+	return client.Rotation{
+		ID: string(r.ID), Shop: string(r.Shop), State: client.State(r.State), Message: r.Summary(), Trigger: client.Trigger(r.Trigger),
+		Reason: r.Reason, Forced: r.Forced, Issuing: r.Issuing, Generation: int64(r.Generation), Fingerprint: r.Fingerprint,
+		CreatedAt: r.CreatedAt, ReceivedAt: optional(r.ReceivedAt), EndedAt: optional(r.EndedAt),
+		ConfirmedMS: r.TimeToConfirm().Milliseconds(),
+		Locations:   viewAll(r.Locations, locationView),
+		Consumers:   viewAll(r.Consumers, receiptView),
+		Warnings:    append([]string{}, r.Warnings...),
+		Timeline: viewAll(r.Timeline, func(e rotation.Entry) client.TimelineEntry {
+			return client.TimelineEntry{At: e.At, Step: string(e.Step), Detail: e.Detail}
+		}),
+	}
+}
+
+func locationView(l rotation.LocationStatus) client.Location {
+	return client.Location{LocationSpec: client.LocationSpec{Store: l.Store, Path: l.Path, Field: l.Field}, State: client.LocationState(l.State), Error: l.Problem}
+}
+
+func consumerView(s *rotation.Shop, c *rotation.Consumer, now time.Time) client.Consumer {
+	view := receiptView(s.Standing(c, now))
+	view.WebhookURL, view.ReadsFrom = c.WebhookURL, c.ReadsFrom
+	return view
+}
+
+func receiptView(r *rotation.Receipt) client.Consumer {
+	return client.Consumer{
+		Name: string(r.Name), State: client.ConsumerState(r.State), Generation: int64(r.Generation), DelayMS: r.DelayMS, Error: r.Problem,
+		Instances: viewAll(r.Instances, func(i rotation.Instance) client.Instance {
+			return client.Instance{Name: i.Name, Generation: int64(i.Generation), Fingerprint: i.Fingerprint, DelayMS: i.DelayMS, SeenAt: i.SeenAt}
+		}),
+	}
+}
+
+// viewAll never returns nil, which JSON would spell null.
+func viewAll[From, To any](items []From, view func(From) To) []To {
+	views := make([]To, len(items))
+	for i, item := range items {
+		views[i] = view(item)
+	}
+	return views
+}
+
+func optional(t time.Time) *time.Time {
+	if t.IsZero() {
+		return nil
+	}
+	return &t
+}

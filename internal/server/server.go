@@ -1,0 +1,235 @@
+// Package server wires Keyrelay's parts together, and starts and stops them in order.
+package server
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"net"
+	"net/http"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/keyrelay/keyrelay/internal/access"
+	"github.com/keyrelay/keyrelay/internal/api"
+	"github.com/keyrelay/keyrelay/internal/audit"
+	"github.com/keyrelay/keyrelay/internal/config"
+	"github.com/keyrelay/keyrelay/internal/console"
+	"github.com/keyrelay/keyrelay/internal/jobs"
+	"github.com/keyrelay/keyrelay/internal/ledger"
+	"github.com/keyrelay/keyrelay/internal/metrics"
+	"github.com/keyrelay/keyrelay/internal/notify"
+	"github.com/keyrelay/keyrelay/internal/redact"
+	"github.com/keyrelay/keyrelay/internal/rotation"
+)
+
+const (
+	// shutdownGrace is how long requests may take to finish once waits are cut short.
+	shutdownGrace = 20 * time.Second
+	// historyRetention is how long a rotation is kept, unless it is open or current.
+	historyRetention = 2 * 365 * 24 * time.Hour
+)
+
+// Options are what a server takes from its process.
+type Options struct {
+	Log    *slog.Logger
+	Getenv func(string) string
+	Now    func() time.Time
+}
+
+// A Server is a running Keyrelay node.
+type Server struct {
+	URL string
+	// AdminTokenFile is empty if the token came from the environment.
+	AdminTokenFile string
+	// Empty says that there were no shops at the start.
+	Empty bool
+
+	Options
+	config *config.Config
+	failed chan error
+	stops  []func()
+}
+
+// Start returns once the server is listening. It waits for no store, issuer or vendor.
+func Start(ctx context.Context, c *config.Config, options Options) (*Server, error) {
+	s := &Server{Options: options, config: c, failed: make(chan error, 1)}
+	if err := s.start(ctx); err != nil {
+		s.Close()
+		return nil, err
+	}
+	return s, nil
+}
+
+// Failed yields an error if the listener breaks.
+func (s *Server) Failed() <-chan error { return s.failed }
+
+// Close answers the requests under way, and stops everything in the reverse of
+// the order that it was started in.
+func (s *Server) Close() {
+	for _, stop := range slices.Backward(s.stops) {
+		stop()
+	}
+	s.stops = nil
+}
+
+func (s *Server) onClose(stop func()) { s.stops = append(s.stops, stop) }
+
+func (s *Server) start(ctx context.Context) error {
+	life, end := context.WithCancel(context.WithoutCancel(ctx))
+	s.onClose(end)
+	if s.config.Database != "" && (s.Getenv(adminTokenVariable) == "" || s.Getenv(masterKeyVariable) == "") {
+		return fmt.Errorf("with PostgreSQL, %s and %s must both be set, to the same values on every node", adminTokenVariable, masterKeyVariable)
+	}
+	db, err := openLedger(ctx, s.config, s.Log)
+	if err != nil {
+		return err
+	}
+	s.onClose(func() { s.check("closing the database", db.Close()) })
+	secrets, err := s.loadSecrets(ctx, db)
+	if err != nil {
+		return err
+	}
+	db.KeepAudit(secrets.chain())
+	first, err := db.Shops(ctx, "", 1)
+	if err != nil {
+		return err
+	}
+	s.Empty = len(first) == 0
+	stores, err := openStores(life, s.config, secrets.masterKey)
+	if err != nil {
+		return err
+	}
+	trail := &audit.Trail{Store: db, Now: s.Now}
+	gate, err := access.New(access.Options{
+		AdminToken: secrets.adminToken, Tokens: db, OIDC: s.config.OIDC, PolicyFiles: s.config.Policies, Trail: trail, Log: s.Log, Now: s.Now,
+	})
+	if err != nil {
+		return err
+	}
+	listener, err := s.listen(ctx)
+	if err != nil {
+		return err
+	}
+	s.onClose(func() { _ = listener.Close() })
+
+	meter := metrics.New(db, s.Now)
+	issuers, issuerSecrets := issuers(s.config, secrets)
+	channels := channels(s.config, secrets)
+	engine := rotation.New(rotation.Options{
+		Ledger: db, Vendor: meter.Watch(prober(s.config)), Sealer: secrets.sealer, Log: s.Log, Now: s.Now, Ended: meter.Ended,
+		Environments: slices.Collect(maps.Keys(s.config.Environments)), Stores: stores, Issuers: issuers, Channels: slices.Sorted(maps.Keys(channels)),
+		CheckInterval: time.Duration(s.config.CheckInterval), MinInterval: time.Duration(s.config.MinRotationInterval),
+		Reminders: reminders(s.config), Alone: !db.Shared(),
+	})
+	sender := notify.NewSender(notify.Guard{AllowLoopback: s.config.OnLoopback()}, cmp.Or(s.config.PublicURL, s.URL))
+	s.onClose(engine.Close)
+	queue, err := jobs.Start(ctx, jobs.Options{Ledger: db, Engine: engine, Sender: sender, Channels: channels, Log: s.Log})
+	if err != nil {
+		return err
+	}
+	s.onClose(queue.Close)
+	if err := engine.Start(ctx); err != nil {
+		return err
+	}
+	s.keepHouse(life, db, trail)
+
+	draining, drain := context.WithCancel(life)
+	router := api.New(api.Options{
+		Engine: engine, Ledger: db, Gate: gate, Chain: secrets.chain(), Sender: sender, Log: s.Log, Draining: draining,
+		VendorURLs: vendorURLs(s.config), Channels: channels, IssuerSecrets: issuerSecrets, Metrics: meter.Handler(),
+	})
+	console.Mount(router, console.Options{
+		Engine: engine, Ledger: db, Gate: gate, Sealer: secrets.sealer, Log: s.Log, Draining: draining,
+		Secure: s.config.TLS != nil || strings.HasPrefix(s.config.PublicURL, "https:"),
+	})
+	s.serve(life, listener, router, drain)
+	return nil
+}
+
+func openLedger(ctx context.Context, c *config.Config, log *slog.Logger) (*ledger.Ledger, error) {
+	if c.Database == "" {
+		if err := os.MkdirAll(c.DataDir, 0o700); err != nil {
+			return nil, fmt.Errorf("data_dir: %w", err)
+		}
+		return ledger.OpenSQLite(ctx, c.DataDir, log)
+	}
+	db, err := ledger.OpenPostgres(ctx, c.Database, log)
+	if err != nil {
+		return nil, fmt.Errorf("database: %w", err)
+	}
+	return db, nil
+}
+
+func (s *Server) listen(ctx context.Context) (net.Listener, error) {
+	var secure *tls.Config
+	if files := s.config.TLS; files != nil {
+		certificate := &certificate{files: *files, log: s.Log}
+		if err := certificate.load(); err != nil {
+			return nil, s.config.Mistake(err, "tls")
+		}
+		secure = &tls.Config{GetCertificate: certificate.get, MinVersion: tls.VersionTLS12, NextProtos: []string{"h2", "http/1.1"}}
+	}
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", s.config.Listen)
+	if err != nil {
+		return nil, fmt.Errorf(`%w; choose another address with "listen" in the configuration`, err)
+	}
+	if secure == nil {
+		s.URL = "http://" + listener.Addr().String()
+		return listener, nil
+	}
+	s.URL = "https://" + listener.Addr().String()
+	return tls.NewListener(listener, secure), nil
+}
+
+func (s *Server) serve(life context.Context, listener net.Listener, handler http.Handler, drain func()) {
+	server := &http.Server{
+		Handler: handler, ErrorLog: slog.NewLogLogger(s.Log.Handler(), slog.LevelDebug),
+		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: 30 * time.Second, WriteTimeout: api.MaxWait + time.Minute,
+		IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 64 << 10,
+	}
+	go func() {
+		if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
+			s.failed <- err
+		}
+	}()
+	s.onClose(func() {
+		drain()
+		ctx, cancel := context.WithTimeout(life, shutdownGrace)
+		defer cancel()
+		s.check("shutting down", errors.Join(server.Shutdown(ctx), server.Close()))
+	})
+}
+
+// keepHouse writes out the audit trail's counts, and drops old history.
+func (s *Server) keepHouse(life context.Context, db *ledger.Ledger, trail *audit.Trail) {
+	ctx, stop := context.WithCancel(life)
+	var running sync.WaitGroup
+	running.Go(func() {
+		defer redact.Recover(s.Log)
+		for {
+			select {
+			case <-ctx.Done():
+				s.check("writing the audit trail", trail.Flush(life))
+				return
+			case <-time.After(5 * time.Minute):
+				s.check("writing the audit trail", trail.Turn(ctx))
+				s.check("dropping old history", db.Prune(ctx, s.Now().Add(-historyRetention)))
+			}
+		}
+	})
+	s.onClose(func() { stop(); running.Wait() })
+}
+
+func (s *Server) check(doing string, err error) {
+	if err != nil && !errors.Is(err, net.ErrClosed) {
+		s.Log.Error(doing, "error", err)
+	}
+}
