@@ -27,15 +27,19 @@ var (
 	decimalDigit = classOf("0123456789")
 	hexDigit     = classOf("0123456789abcdefABCDEF")
 	wordByte     = classOf(alphanumerics)
+	keyByte      = classOf(alphanumerics + "_")
 	tokenByte    = classOf(alphanumerics + "+/=_-.~")
 
 	keyPrefix  = []byte("sk_")
 	livePrefix = []byte("live_")
 )
 
-// findKey finds what follows "sk_" in a whole, cut or mistyped key. Where
-// "sk_" ends another word, as in "task_done", it takes eight hex digits or the
-// older "live_" form to count as one.
+// mistyped is how long a word after "sk_" must be to count as a key whatever its letters.
+const mistyped = 16
+
+// findKey finds what follows "sk_" in a whole, cut or mistyped key, or in the
+// older "live_" form. Where "sk_" only ends another word, as in "task_added", it
+// takes more to count as one.
 func findKey(text []byte, from int) (start, end int) {
 	for {
 		i := bytes.Index(text[from:], keyPrefix)
@@ -44,14 +48,13 @@ func findKey(text []byte, from int) (start, end int) {
 		}
 		at := from + i
 		start = at + len(keyPrefix)
-		body := start
-		if bytes.HasPrefix(text[body:], livePrefix) {
-			body += len(livePrefix)
-		}
-		end = wordByte.end(text, body)
+		near := text[:min(len(text), start+mistyped)]
+		digits := hexDigit.end(near, start) - start
+		end = keyByte.end(near, start)
 		startsWord := at == 0 || !wordByte[text[at-1]]
-		if hexDigit.end(text, body)-body >= 8 || end-body >= 4 && (startsWord || body > start) {
-			return start, end
+		live := bytes.HasPrefix(text[start:], livePrefix) && end-start >= len(livePrefix)+4
+		if digits >= 8 || live || startsWord && (digits >= 4 || end-start == mistyped) {
+			return start, keyByte.end(text, end)
 		}
 		from = start
 	}

@@ -1,0 +1,112 @@
+package agent
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/agent/keyfile"
+	"github.com/keyrelay/keyrelay/internal/atomicfile"
+	"github.com/keyrelay/keyrelay/internal/proc"
+	"github.com/keyrelay/keyrelay/internal/redact"
+)
+
+const onChangeTimeout = 2 * time.Minute
+
+// Files keeps a key in files, and runs a command when it changes.
+type Files struct {
+	Targets  []keyfile.Target
+	OnChange string    // a shell command, or ""
+	Output   io.Writer // for the command's
+	Log      *slog.Logger
+
+	applied apikey.Fingerprint
+}
+
+// Check fails for a file that would be refused, without changing any.
+func (f *Files) Check(ctx context.Context) error {
+	placeholder, _ := apikey.Exact("sk_" + strings.Repeat("0", 32))
+	_, err := f.prepare(ctx, placeholder)
+	return err
+}
+
+func (f *Files) prepare(ctx context.Context, key apikey.Key) (changes []*keyfile.Change, failures error) {
+	for _, target := range f.Targets {
+		change, err := target.Prepare(ctx, key)
+		if failures = errors.Join(failures, err); change != nil {
+			changes = append(changes, change)
+		}
+	}
+	return changes, failures
+}
+
+// Apply writes the key, and runs the command if that changed a file. A file that
+// is refused does not keep the key from the others.
+func (f *Files) Apply(ctx context.Context, credential *client.Credential) error {
+	changes, err := f.prepare(ctx, credential.Key)
+	if len(changes) > 0 && f.OnChange != "" {
+		// The mark outlives the agent. After a crash the files look unchanged, but
+		// the command is still owed.
+		if err := atomicfile.Write(f.mark(), nil); err != nil {
+			return err
+		}
+	}
+	for _, change := range changes {
+		saveErr := change.Save()
+		if err = errors.Join(err, saveErr); saveErr == nil {
+			f.Log.Info("wrote the key", "file", change.File, "generation", credential.Generation)
+		}
+	}
+	if err = errors.Join(err, f.react(ctx, credential)); err == nil {
+		f.applied = credential.Fingerprint
+	}
+	return err
+}
+
+func (f *Files) mark() string {
+	dir, name := filepath.Split(f.Targets[0].Path)
+	return filepath.Join(dir, "."+name+".on-change-owed")
+}
+
+func (f *Files) react(ctx context.Context, credential *client.Credential) error {
+	switch {
+	case f.OnChange == "":
+		return nil
+	case len(f.Targets) == 0 && f.applied != "" && f.applied != credential.Fingerprint:
+		return f.run(ctx, credential)
+	case len(f.Targets) == 0:
+		return nil
+	}
+	if _, err := os.Stat(f.mark()); errors.Is(err, os.ErrNotExist) {
+		return nil
+	}
+	if err := f.run(ctx, credential); err != nil {
+		return err
+	}
+	return os.Remove(f.mark())
+}
+
+func (f *Files) run(ctx context.Context, credential *client.Credential) error {
+	ctx, cancel := context.WithTimeout(ctx, onChangeTimeout)
+	defer cancel()
+	output := redact.NewStream(f.Output)
+	defer output.Close()
+	cmd := proc.Shell(ctx, f.OnChange)
+	cmd.Stdout, cmd.Stderr = output, output
+	cmd.Env = append(proc.Environ(), fmt.Sprint("KEYRELAY_GENERATION=", credential.Generation), "KEYRELAY_FINGERPRINT="+string(credential.Fingerprint))
+	proc.Isolate(cmd)
+	// ErrWaitDelay: it succeeded, and left a service running that has its output open.
+	if err := cmd.Run(); err != nil && !errors.Is(err, exec.ErrWaitDelay) {
+		return fmt.Errorf("the --on-change command failed: %w", err)
+	}
+	return nil
+}

@@ -1,0 +1,227 @@
+package agent
+
+import (
+	"context"
+	"crypto/subtle"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"net/http/httputil"
+	"net/url"
+	"path"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/semaphore"
+
+	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/loopback"
+	"github.com/keyrelay/keyrelay/internal/outbound"
+	"github.com/keyrelay/keyrelay/internal/redact"
+)
+
+const (
+	forwarded = "/api/plugin/shops/"
+	// MaxHeld bounds the bodies that the proxy has in memory at once.
+	MaxHeld = 256 << 20
+	// minToken is the least length of the proxy's own token.
+	minToken = 16
+)
+
+// ProxyOptions describe a proxy.
+type ProxyOptions struct {
+	Addr    string
+	Token   string // callers must send it in place of the key; needed beyond loopback
+	Hold    time.Duration
+	MaxHeld int64
+	Log     *slog.Logger
+}
+
+// A Proxy stands in for the vendor, so that a program never holds the key.
+type Proxy struct {
+	ProxyOptions
+	listener net.Listener
+	local    bool
+	held     *semaphore.Weighted
+
+	follower  *client.Follower
+	vendorURL atomic.Pointer[vendorURL]
+	forward   httputil.ReverseProxy
+}
+
+// Listen opens the proxy's port. Its Addr is then the one that it got.
+func Listen(ctx context.Context, options ProxyOptions) (*Proxy, error) {
+	p := &Proxy{ProxyOptions: options, local: loopback.Is(options.Addr), held: semaphore.NewWeighted(options.MaxHeld)}
+	if !p.local && p.Token == "" {
+		return nil, fmt.Errorf("anyone who can reach %s could use the shop's key; listen on 127.0.0.1, or set KEYRELAY_PROXY_TOKEN and have callers send it as %s", p.Addr, client.KeyHeader)
+	} else if p.Token != "" && len(p.Token) < minToken {
+		return nil, fmt.Errorf("KEYRELAY_PROXY_TOKEN must have %d characters or more", minToken)
+	}
+	redact.Register(p.Token)
+	var err error
+	if p.listener, err = new(net.ListenConfig).Listen(ctx, "tcp", p.Addr); err != nil {
+		return nil, err
+	}
+	p.Addr = p.listener.Addr().String()
+	return p, nil
+}
+
+// Serve forwards requests until ctx ends, and then finishes those under way. The
+// follower should outlive it, since a request that is held needs the next key.
+func (p *Proxy) Serve(ctx context.Context, follower *client.Follower) error {
+	base := outbound.Transport()
+	base.DisableCompression = true // that is between the caller and the vendor
+	defer base.CloseIdleConnections()
+	p.follower = follower
+	p.forward = httputil.ReverseProxy{
+		Rewrite: rewrite, BufferPool: new(buffers), ErrorHandler: p.unreachable, ErrorLog: slog.NewLogLogger(p.Log.Handler(), slog.LevelWarn),
+		Transport: &client.Transport{Follower: follower, Base: base, Hold: p.Hold},
+	}
+	server := &http.Server{Handler: p, ErrorLog: p.forward.ErrorLog, ReadHeaderTimeout: 10 * time.Second, ReadTimeout: 2 * time.Minute, IdleTimeout: 10 * time.Minute}
+	failed := make(chan error, 1)
+	go func() { failed <- server.Serve(p.listener) }()
+	select {
+	case err := <-failed:
+		return err
+	case <-ctx.Done():
+	}
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), max(p.Hold, 0)+5*time.Second)
+	defer cancel()
+	return errors.Join(server.Shutdown(ctx), server.Close())
+}
+
+func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if refusal := p.admit(r); refusal != nil {
+		refusal.write(w)
+		return
+	}
+	vendor, err := p.vendor(r.Context())
+	if err != nil {
+		(&refusal{http.StatusServiceUnavailable, err.Error()}).write(w)
+		return
+	}
+	body := heldBody{budget: p.held}
+	defer body.release()
+	if refusal := body.read(r); refusal != nil {
+		refusal.write(w)
+		return
+	}
+	r.URL.Scheme, r.URL.Host, r.URL.User = vendor.Scheme, vendor.Host, nil
+	if vendor.Path != "" {
+		r.URL.RawPath, r.URL.Path = vendor.EscapedPath()+r.URL.EscapedPath(), vendor.Path+r.URL.Path
+	}
+	p.forward.ServeHTTP(w, r)
+}
+
+func (p *Proxy) admit(r *http.Request) *refusal {
+	switch {
+	// A page can make a browser call loopback, directly or through a name that it controls.
+	case r.Header["Origin"] != nil || r.Header["Sec-Fetch-Site"] != nil:
+		return &refusal{http.StatusForbidden, "the proxy does not serve browsers"}
+	case p.local && !loopback.Is(r.Host):
+		return &refusal{http.StatusForbidden, "call the proxy as 127.0.0.1 or localhost"}
+	case p.Token != "" && subtle.ConstantTimeCompare([]byte(r.Header.Get(client.KeyHeader)), []byte(p.Token)) != 1:
+		return &refusal{http.StatusUnauthorized, "send the proxy's token as " + client.KeyHeader}
+	case r.Method == http.MethodTrace || r.Method == http.MethodConnect:
+		return &refusal{http.StatusMethodNotAllowed, "this method could echo the key"}
+	case !cleanPath(r.URL):
+		return &refusal{http.StatusNotFound, "the proxy forwards only " + forwarded + "*"}
+	}
+	return nil
+}
+
+// cleanPath resolves dots and doubled slashes, and reports whether the result may
+// be forwarded. It refuses what a server further on might still take for "..".
+func cleanPath(u *url.URL) bool {
+	clean := path.Clean(u.Path)
+	if strings.HasSuffix(u.Path, "/") {
+		clean += "/"
+	}
+	if clean != u.Path {
+		u.Path, u.RawPath = clean, ""
+	}
+	disguised := strings.Contains(clean, `\`) || strings.Contains(clean, "/..") || strings.Contains(clean, "%2e") || strings.Contains(clean, "%2E")
+	return strings.HasPrefix(clean, forwarded) && !disguised
+}
+
+func (p *Proxy) vendor(ctx context.Context) (*url.URL, error) {
+	if known := p.vendorURL.Load(); known != nil {
+		if credential, _ := p.follower.Current(ctx); credential == known.of {
+			return known.url, nil
+		}
+	}
+	ctx, cancel := context.WithTimeout(ctx, max(p.Hold, 5*time.Second))
+	defer cancel()
+	credential, err := p.follower.Current(ctx)
+	if err != nil {
+		return nil, err
+	}
+	parsed, err := url.Parse(credential.APIURL)
+	if err == nil {
+		p.vendorURL.Store(&vendorURL{credential, parsed})
+	}
+	return parsed, err
+}
+
+// A vendorURL saves parsing a credential's at every request.
+type vendorURL struct {
+	of  *client.Credential
+	url *url.URL
+}
+
+func rewrite(r *httputil.ProxyRequest) {
+	r.Out.Host = ""
+	r.Out.URL.RawQuery = r.In.URL.RawQuery // as it came: the proxy does not read it
+	// The vendor holds a Referer against the shop's domain.
+	for _, name := range []string{"Referer", "Upgrade", "Connection", "Expect"} {
+		delete(r.Out.Header, name)
+	}
+	if r.Out.GetBody != nil {
+		r.Out.Body, _ = r.Out.GetBody() // a body known to be in memory goes out with its headers
+	}
+}
+
+func (p *Proxy) unreachable(w http.ResponseWriter, r *http.Request, err error) {
+	if r.Context().Err() == nil {
+		p.Log.Warn("cannot reach the vendor", "error", err)
+	}
+	(&refusal{http.StatusBadGateway, "cannot reach the vendor: " + err.Error()}).write(w)
+}
+
+// A refusal is the proxy's own answer, in the shape of the vendor's errors.
+type refusal struct {
+	status int
+	why    string
+}
+
+func (r *refusal) write(w http.ResponseWriter) {
+	w.Header().Set("Content-Type", "application/json")
+	if r.status == http.StatusServiceUnavailable {
+		w.Header().Set("Retry-After", "1")
+	}
+	w.WriteHeader(r.status)
+	_ = json.NewEncoder(w).Encode(struct {
+		Status  int    `json:"status"`
+		Error   string `json:"error"`
+		Message string `json:"message"`
+	}{r.status, http.StatusText(r.status), "keyrelay agent: " + redact.Line(r.why)})
+}
+
+// buffers spares each reply the 32 KiB that ReverseProxy would allocate.
+type buffers struct{ pool sync.Pool }
+
+type buffer [32 << 10]byte
+
+func (b *buffers) Get() []byte {
+	if reused, ok := b.pool.Get().(*buffer); ok {
+		return reused[:]
+	}
+	return new(buffer)[:]
+}
+
+func (b *buffers) Put(used []byte) { b.pool.Put((*buffer)(used)) }

@@ -1,0 +1,146 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/schedule"
+)
+
+func tokenCommand() *cobra.Command {
+	create := &cobra.Command{Use: "create NAME --role ROLE", Short: "Make a token, and print it this once", Args: cobra.ExactArgs(1)}
+	var spec client.TokenSpec
+	create.Flags().StringVar((*string)(&spec.Role), "role", "", "the `ROLE`: admin, operator, consumer or auditor")
+	create.Flags().StringSliceVar(&spec.Shops, "shop", nil, "limit it to a `SHOP`; may be repeated")
+	create.Flags().StringVar(&spec.TTL, "ttl", "", "let it expire after a `DURATION`, such as 90d")
+	_ = create.MarkFlagRequired("role")
+	remote(create, func(ctx context.Context, c *call) error {
+		spec.Name = c.args[0]
+		token, err := c.CreateToken(ctx, spec)
+		if err != nil {
+			return err
+		}
+		return show(c, token, func(w io.Writer) { row(w, token.Token) })
+	})
+
+	list := remote(&cobra.Command{Use: "list", Short: "List the tokens", Args: cobra.NoArgs}, func(ctx context.Context, c *call) error {
+		tokens, err := all(c.Tokens(ctx))
+		if err != nil {
+			return err
+		}
+		return show(c, tokens, func(w io.Writer) {
+			row(w, "NAME", "ROLE", "SHOPS", "MADE", "EXPIRES")
+			for _, t := range tokens.Items {
+				row(w, t.Name, string(t.Role), cmp.Or(strings.Join(t.Shops, ","), "all"), when(&t.CreatedAt, ""), when(t.ExpiresAt, "never"))
+			}
+		})
+	})
+
+	revoke := remote(&cobra.Command{Use: "revoke NAME", Short: "End a token at once", Args: cobra.ExactArgs(1)}, func(ctx context.Context, c *call) error {
+		return c.done(c.RevokeToken(ctx, c.args[0]), "revoked")
+	})
+	return group("token", "Make, list and revoke tokens", create, list, revoke)
+}
+
+// done reports a command that has no result but its success.
+func (c *call) done(err error, what string) error {
+	if err != nil {
+		return err
+	}
+	return show(c, map[string]string{what: c.args[0]}, func(w io.Writer) { row(w, c.args[0]+": "+what) })
+}
+
+func auditCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "audit", Short: "List the audit trail, newest first; with --json, export it as JSON Lines", Args: cobra.NoArgs}
+	var filter client.AuditFilter
+	cmd.Flags().StringVar(&filter.Shop, "shop", "", "only entries of this `SHOP`")
+	cmd.Flags().StringVar(&filter.Principal, "principal", "", "only entries of this `NAME`")
+	cmd.Flags().StringVar(&filter.Action, "action", "", "only this `ACTION`, such as key.read")
+	denied := cmd.Flags().Bool("denied", false, "only denials")
+	since := cmd.Flags().String("since", "", "only entries since a `TIME`: 7d, 2027-01-31 (UTC) or RFC 3339")
+	limit := cmd.Flags().Int("limit", 0, "at most `N` entries (default 50, and all with --json)")
+	cmd.AddCommand(verifyCommand())
+	return remote(cmd, func(ctx context.Context, c *call) (err error) {
+		if filter.Since, err = parseSince(*since); err != nil {
+			return err
+		}
+		if *denied {
+			filter.Allowed = new(false)
+		}
+		return c.printAudit(ctx, filter, *limit)
+	})
+}
+
+func parseSince(text string) (time.Time, error) {
+	if ago, err := schedule.ParseDuration(text); err == nil {
+		return time.Now().Add(-ago), nil
+	}
+	for _, layout := range []string{time.RFC3339, time.DateOnly} {
+		if at, err := time.Parse(layout, text); err == nil || text == "" {
+			return at, nil
+		}
+	}
+	return time.Time{}, usage("--since takes a length of time such as 7d, or a date such as 2027-01-31")
+}
+
+func (c *call) printAudit(ctx context.Context, filter client.AuditFilter, limit int) error {
+	var entries []client.AuditEntry
+	seen := 0
+	for entry, err := range c.Audit(ctx, filter) {
+		if err == nil && c.json {
+			err = json.NewEncoder(c.out).Encode(entry)
+		} else {
+			entries, limit = append(entries, entry), cmp.Or(limit, 50)
+		}
+		if seen++; err != nil {
+			return err
+		} else if seen == limit {
+			break
+		}
+	}
+	if c.json {
+		return nil
+	}
+	return show(c, entries, func(w io.Writer) {
+		row(w, "TIME", "PRINCIPAL", "ACTION", "SHOP", "RESULT", "DETAIL")
+		for _, e := range entries {
+			detail := e.Subject
+			if e.Generation > 0 {
+				detail += fmt.Sprint(" generation ", e.Generation)
+			}
+			if e.Repeats > 0 {
+				detail += fmt.Sprintf(" (%d more times)", e.Repeats)
+			}
+			result := map[bool]string{true: "allowed", false: "DENIED"}[e.Allowed]
+			row(w, e.At.Local().Format(time.DateTime), e.Principal, e.Action, cmp.Or(e.Shop, "-"), result, cmp.Or(strings.TrimSpace(detail), "-"))
+		}
+	})
+}
+
+func verifyCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "verify", Short: "Check that no audit entry has been changed or removed", Args: cobra.NoArgs}
+	return remote(cmd, func(ctx context.Context, c *call) error {
+		verdict, err := c.VerifyAudit(ctx)
+		if err != nil {
+			return err
+		}
+		err = show(c, verdict, func(w io.Writer) {
+			if verdict.Intact {
+				fmt.Fprintf(w, "The audit trail is intact: %d entries, and the last has the hash %s.\n", verdict.Entries, verdict.Hash)
+			}
+		})
+		if !verdict.Intact {
+			return errors.Join(err, errors.New("the audit trail has been tampered with: "+verdict.Fault))
+		}
+		return err
+	})
+}

@@ -1,0 +1,93 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/textfile"
+	"github.com/keyrelay/keyrelay/internal/yamlfile"
+)
+
+const maxShopsFile = 8 << 20
+
+func applyCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "apply -f FILE", Short: "Register or change the shops in a file", Args: cobra.NoArgs}
+	name := cmd.Flags().StringP("file", "f", "", "the YAML `FILE`, or - for standard input")
+	_ = cmd.MarkFlagRequired("file")
+	return remote(cmd, func(ctx context.Context, c *call) error {
+		file, specs, err := readShops(c.cmd, *name)
+		if err != nil {
+			return err
+		}
+		applied, mistakes := client.Page[*client.Shop]{Items: []*client.Shop{}}, error(nil)
+		for _, name := range slices.Sorted(maps.Keys(specs)) {
+			shop, err := c.PutShop(ctx, name, specs[name])
+			if err == nil {
+				applied.Items = append(applied.Items, shop)
+			} else if problem, ok := errors.AsType[*client.Problem](err); ok && problem.Field != "" {
+				path := strings.FieldsFunc(problem.Field, func(r rune) bool { return strings.ContainsRune(".[]", r) })
+				mistakes = errors.Join(mistakes, file.At(fmt.Errorf("%s: %w", name, err), append([]string{"shops", name}, path...)...))
+			} else {
+				mistakes = errors.Join(mistakes, fmt.Errorf("%s: %w", name, err))
+				break // not this shop's fault, so the rest would fail too
+			}
+		}
+		return errors.Join(mistakes, show(c, applied, func(w io.Writer) {
+			for _, shop := range applied.Items {
+				fmt.Fprintf(w, "%s: applied", shop.Name)
+				if shop.KeyStatus == client.KeyNone {
+					fmt.Fprintf(w, `. It has no key yet: "keyrelay check %s" adopts one from its stores, and "keyrelay rotate %[1]s" takes a new one.`, shop.Name)
+				}
+				fmt.Fprintln(w)
+			}
+		}))
+	})
+}
+
+func readShops(cmd *cobra.Command, name string) (*yamlfile.File, map[string]client.ShopSpec, error) {
+	data, err := readInput(cmd, name, maxShopsFile)
+	if err != nil {
+		return nil, nil, err
+	}
+	file, err := yamlfile.Parse(inputName(name), data)
+	if err != nil {
+		return nil, nil, err
+	}
+	var content struct {
+		Shops map[string]client.ShopSpec `yaml:"shops"`
+	}
+	if err := yamlfile.Decode(file, &content); err != nil {
+		return nil, nil, err
+	} else if len(content.Shops) == 0 {
+		return nil, nil, fmt.Errorf(`%s has no shops; it takes "shops:" and under that each shop by name`, inputName(name))
+	}
+	return file, content.Shops, nil
+}
+
+func inputName(name string) string {
+	if name == "-" {
+		return "standard input"
+	}
+	return name
+}
+
+func readInput(cmd *cobra.Command, name string, limit int) ([]byte, error) {
+	input, err := open(cmd, name)
+	if err != nil {
+		return nil, err
+	}
+	defer input.Close()
+	data, err := textfile.ReadAll(input, limit)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", inputName(name), err)
+	}
+	return data, nil
+}

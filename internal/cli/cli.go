@@ -1,0 +1,127 @@
+// Package cli is the command line.
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"os/signal"
+	"runtime/debug"
+	"slices"
+
+	"github.com/spf13/cobra"
+
+	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/internal/proc"
+	"github.com/keyrelay/keyrelay/internal/redact"
+	"github.com/keyrelay/keyrelay/internal/version"
+)
+
+// The exit codes, besides 0.
+const (
+	exitFailed     = 1
+	exitUsage      = 2
+	exitRefused    = 3 // the key was refused
+	exitUnfinished = 4 // the key is safe, but the rotation has not ended
+)
+
+// An exit is an error with its own exit code. With no cause, nothing is printed.
+type exit struct {
+	code  int
+	cause error
+}
+
+func (e exit) Error() string { return fmt.Sprint(e.cause) }
+
+func usage(format string, args ...any) error { return exit{exitUsage, fmt.Errorf(format, args...)} }
+
+// Main runs the program and returns its exit code. All that it writes to standard
+// error passes the scrubber, and so does the standard logger.
+func Main() (code int) {
+	stderr := redact.Writer(os.Stderr)
+	slog.SetDefault(slog.New(slog.NewTextHandler(stderr, nil)))
+	defer func() {
+		if value := recover(); value != nil {
+			fmt.Fprintf(stderr, "keyrelay: panic: %v\n%s", value, debug.Stack())
+			code = exitFailed
+		}
+	}()
+
+	root := Commands()
+	root.SetErr(stderr)
+	failed := exit{exitUsage, nil} // until a command runs, an error is Cobra's
+	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
+		err := errors.Join(cmd.ValidateRequiredFlags(), cmd.ValidateFlagGroups())
+		if err == nil {
+			failed.code = exitFailed
+		}
+		return err
+	}
+	cmd := root
+	if slices.ContainsFunc(os.Args[1:], apikey.Within) {
+		failed.cause = errors.New(`no flag or argument takes a key, since other users and the shell's history can read them; use "keyrelay rotate SHOP --key-file -"`)
+	} else if cmd, failed.cause = root.ExecuteC(); failed.cause == nil {
+		return 0
+	}
+	if own, ok := errors.AsType[exit](failed.cause); ok {
+		failed = own
+	}
+	if failed.cause != nil {
+		fmt.Fprintln(stderr, "keyrelay:", failed.cause)
+	}
+	if failed.code == exitUsage && failed.cause != nil {
+		fmt.Fprintf(stderr, "See \"%s --help\".\n", cmd.CommandPath())
+	}
+	return failed.code
+}
+
+// Commands returns the tree of commands.
+func Commands() *cobra.Command {
+	root := group("keyrelay", "Rotate Neuroon Shop API keys across secret stores, without failing a request")
+	root.Long = root.Short + `.
+
+Try "keyrelay demo". Commands find the server by KEYRELAY_ADDR, and log in with
+KEYRELAY_TOKEN or KEYRELAY_TOKEN_FILE; by default they use the local server.
+
+Exit codes: 0 done, 1 failed, 2 usage, 3 key refused, 4 key safe but the
+rotation unfinished.`
+	root.Version, root.SilenceErrors, root.SilenceUsage = version.String(), true, true
+	root.AddCommand(
+		demoCommand(), serveCommand(), applyCommand(), statusCommand(), checkCommand(), rotateCommand(), cancelCommand(), keyCommand(),
+		agentCommand(), runCommand(), tokenCommand(), auditCommand(), channelCommand(), issuerCommand(),
+		redactCommand(), scanCommand(), backupCommand(), restoreCommand(), rekeyCommand(),
+	)
+	return root
+}
+
+// group returns a command that only holds others.
+func group(name, short string, commands ...*cobra.Command) *cobra.Command {
+	cmd := &cobra.Command{Use: name, Short: short, SuggestionsMinimumDistance: 2}
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if len(args) == 0 {
+			return cmd.Help()
+		}
+		return usage("there is no command %q", args[0])
+	}
+	cmd.AddCommand(commands...)
+	return cmd
+}
+
+// untilStopped returns a context that ends at Ctrl-C or SIGTERM. A second one
+// ends the process.
+func untilStopped(ctx context.Context) (context.Context, context.CancelFunc) {
+	ctx, stop := signal.NotifyContext(ctx, os.Interrupt, proc.Terminate)
+	context.AfterFunc(ctx, stop)
+	return ctx, stop
+}
+
+// open returns the named file, or standard input for "-".
+func open(cmd *cobra.Command, name string) (io.ReadCloser, error) {
+	if name == "-" {
+		return io.NopCloser(cmd.InOrStdin()), nil
+	}
+	return os.Open(name)
+}

@@ -1,0 +1,104 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"iter"
+	"net/url"
+	"os"
+	"path/filepath"
+	"strings"
+	"text/tabwriter"
+
+	"github.com/spf13/cobra"
+
+	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/config"
+	"github.com/keyrelay/keyrelay/internal/loopback"
+	"github.com/keyrelay/keyrelay/internal/redact"
+	"github.com/keyrelay/keyrelay/internal/server"
+	"github.com/keyrelay/keyrelay/internal/textfile"
+)
+
+var errNoToken = errors.New(`no token: set KEYRELAY_TOKEN, or start a local server with "keyrelay serve"`)
+
+// connect returns the client that the environment describes.
+func connect() (*client.Client, error) {
+	addr := cmp.Or(strings.TrimSpace(os.Getenv("KEYRELAY_ADDR")), config.DefaultListen)
+	if !strings.Contains(addr, "://") {
+		addr = map[bool]string{true: "http://", false: "https://"}[loopback.Is(addr)] + addr
+	}
+	parsed, err := url.Parse(addr)
+	if err != nil || parsed.Host == "" {
+		return nil, errors.New(`KEYRELAY_ADDR must be a URL, such as "https://keyrelay.example"`)
+	}
+	c := &client.Client{Addr: addr, Token: os.Getenv("KEYRELAY_TOKEN"), TokenFile: os.Getenv("KEYRELAY_TOKEN_FILE")}
+	// The local server's admin token never leaves this machine.
+	if c.Token == "" && c.TokenFile == "" && loopback.Is(parsed.Host) {
+		if c.Token = os.Getenv("KEYRELAY_ADMIN_TOKEN"); c.Token == "" {
+			dir, _ := config.DefaultDataDir()
+			c.Token, _ = textfile.ReadSecret(filepath.Join(dir, server.AdminTokenFile))
+		}
+	}
+	if c.Token == "" && c.TokenFile == "" {
+		return nil, errNoToken
+	}
+	c.Token = string(textfile.Decode([]byte(c.Token)))
+	redact.Register(c.Token)
+	return c, nil
+}
+
+// A call is one run of a command that talks to the server.
+type call struct {
+	*client.Client
+	cmd  *cobra.Command
+	args []string
+	out  io.Writer
+	json bool
+}
+
+// remote completes a command that talks to the server and prints.
+func remote(cmd *cobra.Command, run func(context.Context, *call) error) *cobra.Command {
+	asJSON := cmd.Flags().Bool("json", false, "print JSON")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		server, err := connect()
+		if err != nil {
+			return err
+		}
+		return run(cmd.Context(), &call{server, cmd, args, cmd.OutOrStdout(), *asJSON})
+	}
+	return cmd
+}
+
+// show prints a result as JSON, or else as text, in which tabs make columns.
+func show[T any](c *call, result T, text func(io.Writer)) error {
+	if c.json {
+		encoder := json.NewEncoder(c.out)
+		encoder.SetIndent("", "  ")
+		encoder.SetEscapeHTML(false)
+		return encoder.Encode(result)
+	}
+	table := tabwriter.NewWriter(c.out, 0, 0, 2, ' ', 0)
+	text(table)
+	return table.Flush()
+}
+
+func row(w io.Writer, cells ...string) {
+	fmt.Fprintln(w, strings.TrimRight(strings.Join(cells, "\t"), "\t"))
+}
+
+// all returns every item of a list, in the shape of one page.
+func all[T any](items iter.Seq2[T, error]) (client.Page[T], error) {
+	page := client.Page[T]{Items: []T{}}
+	for item, err := range items {
+		if err != nil {
+			return page, err
+		}
+		page.Items = append(page.Items, item)
+	}
+	return page, nil
+}

@@ -1,0 +1,133 @@
+package cli
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/redact"
+	"github.com/keyrelay/keyrelay/internal/scan"
+)
+
+func redactCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "redact", Short: "Copy standard input to standard output, with keys masked", Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			out := redact.NewStream(cmd.OutOrStdout())
+			// The struct hides WriteTo, which would bring its own, smaller buffer.
+			_, err := io.CopyBuffer(out, struct{ io.Reader }{cmd.InOrStdin()}, make([]byte, 128<<10))
+			return errors.Join(err, out.Close())
+		},
+	}
+}
+
+// A leak is a finding, and what the server knows of it.
+type leak struct {
+	scan.Finding
+	Status     leakStatus `json:"status,omitempty"`
+	Shop       string     `json:"shop,omitempty"`
+	Generation int64      `json:"generation,omitempty"`
+	Rotation   string     `json:"rotation,omitempty"`
+}
+
+type leakStatus string
+
+const (
+	leakLive    leakStatus = "live"
+	leakRetired leakStatus = "retired"
+	leakUnknown leakStatus = "unknown"
+)
+
+// A scanner is one run of the scan command.
+type scanner struct {
+	cmd          *cobra.Command
+	server       *client.Client // nil if there is none at hand
+	json, rotate bool
+	known        map[apikey.Fingerprint]leak
+	failures     error
+}
+
+func scanCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "scan PATH...", Short: "Find keys in files, or in standard input for -; exit 1 if there are any", Args: cobra.MinimumNArgs(1),
+		Long: `Find keys in files, or in standard input for -; exit 1 if there are any.
+
+It prints each key's file, line and fingerprint, and never the key. With a server
+at hand it asks, by fingerprint, whether the key is a shop's live or retired one.`,
+	}
+	s := scanner{cmd: cmd, known: map[apikey.Fingerprint]leak{}}
+	cmd.Flags().BoolVar(&s.json, "json", false, "print JSON Lines")
+	cmd.Flags().BoolVar(&s.rotate, "rotate", false, "open a rotation for each live key")
+	cmd.RunE = func(cmd *cobra.Command, paths []string) (err error) {
+		if s.server, err = connect(); err != nil && s.rotate {
+			return err
+		}
+		report := func(finding scan.Finding) { s.report(cmd.Context(), finding) }
+		for _, path := range paths {
+			if path == "-" {
+				err = scan.Reader(path, cmd.InOrStdin(), report)
+			} else {
+				err = scan.Path(path, report)
+			}
+			s.failures = errors.Join(s.failures, err)
+		}
+		if len(s.known) > 0 || s.failures != nil {
+			return exit{exitFailed, s.failures}
+		}
+		return nil
+	}
+	return cmd
+}
+
+func (s *scanner) report(ctx context.Context, finding scan.Finding) {
+	finding.File = redact.Keys(finding.File)
+	l, asked := s.known[finding.Fingerprint]
+	if l.Finding = finding; !asked {
+		s.ask(ctx, &l)
+		s.known[finding.Fingerprint] = l
+	}
+	if s.json {
+		s.failures = errors.Join(s.failures, json.NewEncoder(s.cmd.OutOrStdout()).Encode(l))
+		return
+	}
+	note := map[leakStatus]string{leakLive: ", the LIVE key of " + l.Shop, leakRetired: ", a retired key of " + l.Shop, leakUnknown: ", not known to the server"}[l.Status]
+	if l.Rotation != "" {
+		note += fmt.Sprintf(`; rotation %s is open: follow it with "keyrelay status %s"`, l.Rotation, l.Shop)
+	}
+	file := fmt.Sprintf("%q", l.File) // a name can hold a line break, or a terminal's controls
+	fmt.Fprintf(s.cmd.OutOrStdout(), "%s:%d: key %s%s\n", file[1:len(file)-1], l.Line, l.Fingerprint, note)
+}
+
+func (s *scanner) ask(ctx context.Context, l *leak) {
+	if s.server == nil {
+		return
+	}
+	asking, cancel := context.WithTimeout(ctx, 5*time.Second)
+	defer cancel()
+	switch known, err := s.server.Identify(asking, l.Fingerprint); {
+	case client.CodeOf(err) == client.CodeKeyNotKnown:
+		l.Status = leakUnknown
+	case err != nil:
+		fmt.Fprintln(s.cmd.ErrOrStderr(), "keyrelay: cannot tell whose keys these are:", err)
+		s.server = nil
+	case known.Live:
+		l.Status, l.Shop, l.Generation = leakLive, known.Shop, known.Generation
+	default:
+		l.Status, l.Shop, l.Generation = leakRetired, known.Shop, known.Generation
+	}
+	if s.rotate && l.Status == leakLive {
+		opened, err := s.server.Rotate(ctx, l.Shop, client.RotateOptions{Reason: redact.Line(fmt.Sprintf("leaked in %s:%d", l.File, l.Line))})
+		if err != nil {
+			s.failures = errors.Join(s.failures, fmt.Errorf("%s: %w", l.Shop, err))
+			return
+		}
+		l.Rotation = opened.ID
+	}
+}

@@ -1,0 +1,164 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/textfile"
+	"github.com/keyrelay/keyrelay/internal/timeline"
+)
+
+// A rotator is one run of the rotate command.
+type rotator struct {
+	*call
+	options  client.RotateOptions
+	wait     time.Duration
+	progress timeline.Printer
+}
+
+func rotateCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "rotate SHOP", Short: "Rotate a shop's key, and show each step", Args: cobra.ExactArgs(1),
+		Long: `Rotate a shop's key, and show each step.
+
+Without --key-file, preflight runs first. Then the shop's issuer is called or, if
+it has none, you are told when to click "Rotate key" and asked for the new key.`,
+	}
+	var r rotator
+	keyFile := cmd.Flags().String("key-file", "", "read the new key from `FILE`, or from standard input for -, and skip preflight")
+	cmd.Flags().StringVar(&r.options.Reason, "reason", "", "the `TEXT` to record with the rotation")
+	cmd.Flags().BoolVar(&r.options.Force, "force", false, "override an unknown verdict or a failed preflight (admins only)")
+	cmd.Flags().DurationVar(&r.wait, "wait", 10*time.Second, "how long to follow the rotation once its key is safe")
+	return remote(cmd, func(ctx context.Context, c *call) error {
+		if r.call, r.progress.Out = c, c.out; c.json {
+			r.progress.Out = c.cmd.ErrOrStderr()
+		}
+		if !cmd.Flags().Changed("key-file") {
+			return r.guide(ctx)
+		}
+		text, err := readInput(c.cmd, *keyFile, apikey.MaxText)
+		if _, tooLarge := errors.AsType[textfile.TooLargeError](err); tooLarge {
+			return exit{exitRefused, err}
+		} else if err != nil {
+			return err
+		}
+		return r.submit(ctx, text, 0)
+	})
+}
+
+// guide opens a rotation, and gets its key from the issuer or the person.
+func (r *rotator) guide(ctx context.Context) error {
+	opened, err := r.Rotate(ctx, r.args[0], r.options)
+	if err != nil {
+		return err
+	}
+	for opened.State == client.AwaitingKey && opened.Issuing {
+		r.progress.Print(opened)
+		if opened, err = r.AwaitRotation(ctx, opened.ID, len(opened.Timeline), time.Minute); err != nil {
+			return fmt.Errorf("the issuer has been called, and the server carries on: %w", err)
+		}
+	}
+	if r.progress.Print(opened); opened.State != client.AwaitingKey {
+		return r.follow(ctx, opened)
+	}
+	prompt := r.cmd.ErrOrStderr()
+	fmt.Fprintln(prompt, "\nNow click \"Rotate key\" in Neuroon's dashboard (Shop → API Keys), and paste the new key.")
+	for {
+		text, again, err := askForKey(ctx, prompt)
+		if err != nil {
+			return errors.Join(exit{exitUnfinished, fmt.Errorf(`no key was given. The rotation stays open: run this again, or "keyrelay cancel %s"`, r.args[0])}, r.finish(opened))
+		}
+		// The key is on no disk of the person's, so a server that is away is waited for.
+		err = r.submit(ctx, text, time.Minute)
+		if failed, _ := errors.AsType[exit](err); failed.code != exitRefused || !again {
+			return err
+		}
+		fmt.Fprintln(prompt, err)
+	}
+}
+
+func (r *rotator) submit(ctx context.Context, text []byte, patience time.Duration) (err error) {
+	options := r.options
+	if options.Key, err = apikey.Parse(text); err != nil {
+		return exit{exitRefused, err}
+	}
+	for giveUp := time.Now().Add(patience); ; time.Sleep(time.Second) {
+		rotation, err := r.Rotate(ctx, r.args[0], options)
+		problem, answered := errors.AsType[*client.Problem](err)
+		switch {
+		case err == nil:
+			return r.follow(ctx, rotation)
+		case client.CodeOf(err) == client.CodeKeyRejected:
+			return exit{exitRefused, err}
+		case answered && problem.Status < 500 || time.Now().After(giveUp):
+			return fmt.Errorf("%w\nThe key may not have been saved: keep it, and submit it again", err)
+		}
+		fmt.Fprintln(r.cmd.ErrOrStderr(), "Not saved yet; trying again:", err)
+	}
+}
+
+// follow shows a rotation that has a key, until it ends or the wait does.
+func (r *rotator) follow(ctx context.Context, rotation *client.Rotation) error {
+	submitted, unchanged := rotation.Fingerprint, rotation.Unchanged
+	for deadline := time.Now().Add(r.wait); !unchanged; {
+		r.progress.Print(rotation)
+		if !rotation.State.Open() || rotation.Fingerprint != submitted || time.Now().After(deadline) {
+			break
+		}
+		latest, err := r.AwaitRotation(ctx, rotation.ID, len(rotation.Timeline), max(0, min(time.Until(deadline), time.Minute)))
+		if err != nil {
+			return exit{exitUnfinished, fmt.Errorf("the key is safe, but the rotation cannot be followed: %w", err)}
+		}
+		rotation = latest
+	}
+	if err := r.finish(rotation); err != nil {
+		return err
+	}
+	switch outcome := errors.New(rotation.Message); {
+	case rotation.State == client.Rejected || rotation.State == client.Failed || rotation.Fingerprint != submitted:
+		return exit{exitRefused, outcome}
+	case rotation.State.Open():
+		return exit{exitUnfinished, outcome}
+	case rotation.State != client.Done:
+		return outcome
+	}
+	return nil
+}
+
+func (r *rotator) finish(rotation *client.Rotation) error {
+	return show(r.call, rotation, func(w io.Writer) {
+		if rotation.Unchanged && !rotation.State.Open() {
+			row(w, rotation.Message)
+		} else if len(rotation.Consumers) > 0 && !rotation.Unchanged {
+			row(w)
+			printConsumers(w, rotation.Consumers)
+		}
+	})
+}
+
+func cancelCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "cancel SHOP", Short: "Cancel the rotation that is awaiting a key", Args: cobra.ExactArgs(1)}
+	return remote(cmd, func(ctx context.Context, c *call) error {
+		shop, err := c.Shop(ctx, c.args[0])
+		if err != nil {
+			return err
+		}
+		for _, open := range shop.OpenRotations {
+			if open.State == client.AwaitingKey {
+				rotation, err := c.CancelRotation(ctx, open.ID)
+				if err != nil {
+					return err
+				}
+				return show(c, rotation, func(w io.Writer) { row(w, rotation.Message) })
+			}
+		}
+		return fmt.Errorf("no rotation of %s is awaiting a key", shop.Name)
+	})
+}

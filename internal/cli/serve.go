@@ -1,0 +1,88 @@
+package cli
+
+import (
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/keyrelay/keyrelay/internal/config"
+	"github.com/keyrelay/keyrelay/internal/demo"
+	"github.com/keyrelay/keyrelay/internal/proc"
+	"github.com/keyrelay/keyrelay/internal/server"
+	"github.com/keyrelay/keyrelay/internal/version"
+)
+
+// configured completes a command that works on the server's own configuration.
+func configured(cmd *cobra.Command, run func(cmd *cobra.Command, c *config.Config, options server.Options, args []string) error) *cobra.Command {
+	file := cmd.Flags().String("config", "", "the server's configuration `FILE`")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		c, err := config.Load(*file)
+		if err != nil {
+			return err
+		}
+		log := server.NewLogger(os.Stderr, c.Log)
+		slog.SetDefault(log) // which also takes over the standard logger
+		return run(cmd, c, server.Options{Log: log, Getenv: os.Getenv, Now: time.Now}, args)
+	}
+	return cmd
+}
+
+func serveCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "serve", Short: "Run the server", Args: cobra.NoArgs}
+	return configured(cmd, func(cmd *cobra.Command, c *config.Config, options server.Options, _ []string) error {
+		ctx, stop := untilStopped(cmd.Context())
+		defer stop()
+		s, err := server.Start(ctx, c, options)
+		if err != nil {
+			return err
+		}
+		defer s.Close()
+		options.Log.Info("listening", "url", s.URL, "data_dir", c.DataDir, "version", version.String())
+		if s.Empty {
+			welcome(cmd.OutOrStdout(), s, c)
+		}
+		select {
+		case err = <-s.Failed():
+		case <-ctx.Done():
+			options.Log.Info("shutting down")
+		}
+		return err
+	})
+}
+
+func welcome(w io.Writer, s *server.Server, c *config.Config) {
+	fmt.Fprintf(w, "\nKeyrelay is at %s, and has no shops yet. In another terminal:\n\n", s.URL)
+	if s.URL != "http://"+config.DefaultListen {
+		fmt.Fprintf(w, "  export KEYRELAY_ADDR=%s\n", s.URL)
+	}
+	if dir, _ := config.DefaultDataDir(); s.AdminTokenFile == "" {
+		fmt.Fprintln(w, `  export KEYRELAY_TOKEN="$KEYRELAY_ADMIN_TOKEN"`)
+	} else if file, _ := filepath.Abs(s.AdminTokenFile); dir != c.DataDir || !c.OnLoopback() {
+		fmt.Fprintf(w, "  export KEYRELAY_TOKEN_FILE=%s\n", proc.Quote(file))
+	}
+	fmt.Fprint(w, `  echo 'shops: {acme: {shop_id: shop_1a2b3c4d}}' > shops.yaml   # with your shop's id
+  keyrelay apply -f shops.yaml
+  keyrelay rotate acme
+
+`)
+	if s.AdminTokenFile != "" {
+		fmt.Fprintf(w, "The console is at the same address; sign in with the token in %s.\n", s.AdminTokenFile)
+		fmt.Fprint(w, "Keep a copy of the master key: the local store and backups do not open without it.\n\n")
+	}
+}
+
+func demoCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "demo", Short: "Rotate a key against a sandbox of the vendor, on this machine", Args: cobra.NoArgs}
+	keep := cmd.Flags().Bool("keep", false, "leave it running, and print commands to try")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		ctx, stop := untilStopped(cmd.Context())
+		defer stop()
+		return demo.Run(ctx, cmd.OutOrStdout(), *keep)
+	}
+	return cmd
+}

@@ -1,0 +1,165 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"io"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/schedule"
+)
+
+func statusCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "status [SHOP]", Short: "Show all shops, or one in full", Args: cobra.MaximumNArgs(1)}
+	return remote(cmd, func(ctx context.Context, c *call) error {
+		if len(c.args) == 1 {
+			shop, err := c.Shop(ctx, c.args[0])
+			if err != nil {
+				return fmt.Errorf("%s: %w", c.args[0], err)
+			}
+			return show(c, shop, func(w io.Writer) { printShop(w, shop) })
+		}
+		shops, err := all(c.Shops(ctx))
+		if err != nil {
+			return err
+		}
+		return show(c, shops, func(w io.Writer) { printShops(w, shops.Items) })
+	})
+}
+
+func checkCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "check SHOP", Short: "Probe a shop's key and reconcile its locations; exit 1 if trouble remains", Args: cobra.ExactArgs(1)}
+	return remote(cmd, func(ctx context.Context, c *call) error {
+		shop, err := c.Check(ctx, c.args[0])
+		if err == nil {
+			err = show(c, shop, func(w io.Writer) { printShop(w, shop) })
+		}
+		if err == nil && (shop.KeyStatus != client.KeyAccepted || shop.CheckError != "" || len(lagging(shop)) > 0) {
+			return exit{code: exitFailed}
+		}
+		return err
+	})
+}
+
+func keyCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "key SHOP", Short: "Print a shop's current key", Args: cobra.ExactArgs(1)}
+	return remote(cmd, func(ctx context.Context, c *call) error {
+		credential, err := c.Key(ctx, c.args[0])
+		if err != nil {
+			return err
+		}
+		revealed := struct {
+			Key string `json:"key"` // hides the Credential's own, which marshals as apikey.Mask
+			*client.Credential
+		}{credential.Key.Reveal(), credential}
+		return show(c, revealed, func(w io.Writer) { row(w, revealed.Key) })
+	})
+}
+
+func printShops(w io.Writer, shops []client.Shop) {
+	if len(shops) == 0 {
+		row(w, `No shops. Register one with "keyrelay apply -f FILE".`)
+		return
+	}
+	row(w, "SHOP", "KEY", "GENERATION", "AGE", "NEXT ROTATION", "CHECKED", "STORES", "CONSUMERS", "ROTATION")
+	for _, s := range shops {
+		var behind, open []string
+		for _, c := range s.Consumers {
+			if c.State != client.ConsumerConfirmed && c.State != client.ConsumerGone {
+				behind = append(behind, c.Name)
+			}
+		}
+		for _, r := range s.OpenRotations {
+			open = append(open, string(r.State))
+		}
+		if s.PreflightError != "" {
+			open = append(open, "preflight fails")
+		}
+		row(w, s.Name, string(s.KeyStatus), fmt.Sprint(s.Generation), age(s.KeyChangedAt), when(s.NextRotationAt, "-"), when(s.CheckedAt, "never"),
+			tally(len(s.Locations), lagging(&s)), tally(len(s.Consumers), behind), cmp.Or(strings.Join(open, ", "), "-"))
+	}
+}
+
+func lagging(s *client.Shop) (stores []string) {
+	for _, l := range s.Locations {
+		if l.State != client.LocationVerified && l.State != client.LocationWritten {
+			stores = append(stores, l.Store+" "+string(l.State))
+		}
+	}
+	return stores
+}
+
+func tally(total int, behind []string) string {
+	switch {
+	case total == 0:
+		return "-"
+	case len(behind) == 0:
+		return fmt.Sprintf("%d/%d", total, total)
+	}
+	return fmt.Sprintf("%d/%d (%s)", total-len(behind), total, strings.Join(behind, ", "))
+}
+
+func printShop(w io.Writer, s *client.Shop) {
+	row(w, "Shop", fmt.Sprintf("%s (%s, %s)", s.Name, s.ShopID, s.Environment))
+	row(w, "Key", describeKey(s.KeyStatus, s.Generation, s.Fingerprint, s.KeyChangedAt))
+	if next := s.NextRotationAt; next != nil {
+		row(w, "Next rotation", strings.TrimSpace(fmt.Sprintf("%s, %s  %s", when(next, ""), next.Local().Format("2006-01-02 15:04 MST"), s.PreflightError)))
+	}
+	row(w, "Checked", strings.TrimSpace(when(s.CheckedAt, "never")+"  "+s.CheckError))
+	for _, r := range s.OpenRotations {
+		row(w, "Rotation", fmt.Sprintf("%s is %s. %s", r.ID, r.State, r.Message))
+	}
+	row(w)
+	row(w, "STORE", "PATH", "STATE")
+	for _, l := range s.Locations {
+		row(w, l.Store, strings.TrimSuffix(l.Path+"#"+l.Field, "#"), string(l.State), l.Error)
+	}
+	if len(s.Consumers) > 0 {
+		row(w)
+		printConsumers(w, s.Consumers)
+	}
+}
+
+func describeKey(status client.KeyStatus, generation int64, fingerprint apikey.Fingerprint, changed *time.Time) string {
+	if status == client.KeyNone {
+		return string(status)
+	}
+	return fmt.Sprintf("%s, generation %d, fingerprint %s, age %s", status, generation, fingerprint, age(changed))
+}
+
+func printConsumers(w io.Writer, consumers []client.Consumer) {
+	row(w, "CONSUMER", "GENERATION", "DELAY", "STATE")
+	for _, c := range consumers {
+		row(w, c.Name, fmt.Sprint(c.Generation), delay(c.DelayMS), string(c.State), c.Error)
+		for _, i := range c.Instances {
+			row(w, "  "+i.Name, fmt.Sprint(i.Generation), delay(i.DelayMS), "seen "+when(&i.SeenAt, ""))
+		}
+	}
+}
+
+func age(t *time.Time) string {
+	if t == nil {
+		return "-"
+	}
+	return schedule.FormatDuration(max(time.Since(*t), time.Second).Truncate(time.Second))
+}
+
+func when(t *time.Time, otherwise string) string {
+	if t == nil {
+		return otherwise
+	}
+	return schedule.FormatRelative(*t, time.Now())
+}
+
+func delay(ms int64) string {
+	if ms == 0 {
+		return "-"
+	}
+	return schedule.FormatDuration(time.Duration(ms) * time.Millisecond)
+}

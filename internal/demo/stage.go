@@ -1,0 +1,140 @@
+package demo
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/agent"
+	"github.com/keyrelay/keyrelay/internal/config"
+	"github.com/keyrelay/keyrelay/internal/sandbox"
+	"github.com/keyrelay/keyrelay/internal/server"
+)
+
+// A stage is everything that the demo runs, on free loopback ports.
+type stage struct {
+	dir                 string
+	vendor              *sandbox.Sandbox
+	vendorURL, proxyURL string
+	server              *server.Server
+	admin               *client.Client
+	log                 *slog.Logger
+	stops               []func()
+}
+
+// The demo's own issuer presses the sandbox's button, as a team's browser robot would.
+const configuration = `
+listen: 127.0.0.1:0
+data_dir: ${DIR}
+log: {level: debug}
+min_rotation_interval: 1s
+environments:
+  production: {url: "${VENDOR}"}
+  development: {url: "${VENDOR}"}
+issuers:
+  robot: {url: "${VENDOR}/robot"}
+`
+
+func (s *stage) close() {
+	for _, stop := range slices.Backward(s.stops) {
+		stop()
+	}
+}
+
+func (s *stage) start(ctx context.Context) (err error) {
+	if s.dir, err = os.MkdirTemp("", "keyrelay-demo-"); err != nil {
+		return err
+	}
+	s.stops = append(s.stops, func() { _ = os.RemoveAll(s.dir) })
+	if err := s.startVendor(ctx); err != nil {
+		return err
+	}
+	c, err := config.Parse("the demo's configuration", []byte(configuration), func(name string) (string, bool) {
+		return map[string]string{"DIR": s.dir, "VENDOR": s.vendorURL}[name], true
+	})
+	if err != nil {
+		return err
+	}
+	logFile, err := os.Create(filepath.Join(s.dir, "debug.log"))
+	if err != nil {
+		return err
+	}
+	s.stops, s.log = append(s.stops, func() { _ = logFile.Close() }), server.NewLogger(logFile, c.Log)
+	if s.server, err = server.Start(ctx, c, server.Options{Log: s.log, Getenv: func(string) string { return "" }, Now: time.Now}); err != nil {
+		return err
+	}
+	s.stops, s.admin = append(s.stops, s.server.Close), &client.Client{Addr: s.server.URL, TokenFile: s.server.AdminTokenFile}
+	return nil
+}
+
+func (s *stage) startVendor(ctx context.Context) error {
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0")
+	if err != nil {
+		return err
+	}
+	s.vendor, s.vendorURL = sandbox.New(sandbox.Options{}), "http://"+listener.Addr().String()
+	mux := http.NewServeMux()
+	mux.Handle("/", s.vendor)
+	mux.HandleFunc("POST /hook", func(http.ResponseWriter, *http.Request) {})
+	mux.HandleFunc("POST /robot", func(w http.ResponseWriter, r *http.Request) {
+		var ask struct {
+			ShopID string `json:"shop_id"`
+		}
+		if json.NewDecoder(r.Body).Decode(&ask) == nil {
+			fmt.Fprintf(w, `{"key": %q}`, s.vendor.Rotate(ask.ShopID).Reveal())
+		}
+	})
+	vendor := &http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second}
+	go func() { _ = vendor.Serve(listener) }()
+	s.stops = append(s.stops, func() { _ = vendor.Close() })
+	return nil
+}
+
+// startProxy runs an agent with a token that can do nothing but consume the shop.
+func (s *stage) startProxy(ctx context.Context) error {
+	token, err := s.admin.CreateToken(ctx, client.TokenSpec{Name: "storefront", Role: client.RoleConsumer, Shops: []string{shop}})
+	if err != nil {
+		return err
+	}
+	proxy, err := agent.Listen(ctx, agent.ProxyOptions{Addr: "127.0.0.1:0", Hold: client.DefaultHold, MaxHeld: agent.MaxHeld, Log: s.log})
+	if err != nil {
+		return err
+	}
+	ctx, stop := context.WithCancel(ctx)
+	follower := client.New(s.server.URL, token.Token).Follow(ctx, client.FollowOptions{Shop: shop, Consumer: "storefront", Instance: "proxy", Log: s.log})
+	served := make(chan error, 1)
+	go func() { served <- proxy.Serve(ctx, follower) }()
+	s.stops, s.proxyURL = append(s.stops, func() { stop(); <-served }), "http://"+proxy.Addr
+	return nil
+}
+
+// search looks for every key in the debug log and the data directory.
+func (s *stage) search() (files, size int, err error) {
+	err = filepath.WalkDir(s.dir, func(name string, entry os.DirEntry, err error) error {
+		if err != nil || entry.IsDir() {
+			return err
+		}
+		data, err := os.ReadFile(name)
+		if errors.Is(err, os.ErrNotExist) {
+			return nil
+		}
+		files, size = files+1, size+len(data)
+		for _, key := range s.vendor.Keys() {
+			if bytes.Contains(data, []byte(key.Reveal()[len("sk_"):])) {
+				return fmt.Errorf("key %s is in %s", key.Fingerprint(), name)
+			}
+		}
+		return err
+	})
+	return files, size, err
+}
