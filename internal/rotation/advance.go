@@ -89,7 +89,11 @@ func (p *plan) finish(r *Rotation) {
 
 func (p *plan) reportStalls() {
 	for _, r := range p.Rotations {
-		if r.State.Open() && r.State != AwaitingKey && !r.Stalled && p.due(r.ReceivedAt.Add(stallAfter)) {
+		at := r.ReceivedAt.Add(stallAfter)
+		if r.State == Probing {
+			at = later(at, r.KeepUntil.Add(2*time.Minute)) // giving up an issuer's key is reported by itself
+		}
+		if r.State.Open() && r.State != AwaitingKey && !r.Stalled && p.due(at) {
 			r.Stalled = true
 			p.raise(RotationStalled, r, "The rotation is unfinished after five minutes. %s", r.Summary())
 		}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/keyrelay/keyrelay/apikey"
 )
@@ -22,6 +23,12 @@ func (e *Engine) probe(ctx context.Context, seen *Shop, candidate *Rotation) {
 		answer = Answer{Verdict: Unknown, Why: "the sealed key is " + err.Error()}
 	} else {
 		answer = e.Vendor.Probe(ctx, seen.Account, key, Urgent)
+	}
+	if candidate.Force && answer.Verdict == Unknown {
+		// So that the commit can seal it. A store that is stuck is not waited for.
+		briefly, cancel := context.WithTimeout(ctx, time.Second)
+		_, _ = e.currentKey(briefly, seen)
+		cancel()
 	}
 	// A key that was submitted later has won the race. It stays if it works.
 	rival := Answer{Verdict: Rejected}

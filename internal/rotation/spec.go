@@ -38,7 +38,7 @@ func (e *Engine) resolve(name ShopName, spec *Spec) ([]Claim, error) {
 	spec.Environment = cmp.Or(spec.Environment, "production")
 	_, issuerExists := e.Issuers[spec.Issuer]
 	switch {
-	case !validShopID.MatchString(spec.ShopID) || apikey.Within(spec.ShopID):
+	case !validShopID.MatchString(spec.ShopID) || redact.String(spec.ShopID) != spec.ShopID:
 		return nil, badField("shop_id", "must be the vendor's id for the shop, such as shop_1a2b3c4d")
 	case !slices.Contains(e.Environments, spec.Environment):
 		return nil, notConfigured("environment", spec.Environment, e.Environments)

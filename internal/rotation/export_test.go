@@ -1,0 +1,4 @@
+package rotation
+
+// Idle returns once no step is running.
+func (e *Engine) Idle() { e.running.Wait() }

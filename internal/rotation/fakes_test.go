@@ -1,0 +1,239 @@
+package rotation_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/internal/keytest"
+	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/providers"
+)
+
+// A vendor knows which keys are whose.
+type vendor struct {
+	mu       sync.Mutex
+	owners   map[apikey.Fingerprint]string
+	accepted map[apikey.Fingerprint]bool // in answer to a probe, at some time
+	down     bool
+	probes   int
+}
+
+func (v *vendor) set(change func()) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	change()
+}
+
+func (v *vendor) setDown(down bool) { v.set(func() { v.down = down }) }
+
+func (v *vendor) create(shopID string) apikey.Key {
+	key := keytest.New()
+	v.set(func() { v.owners[key.Fingerprint()] = shopID })
+	return key
+}
+
+func (v *vendor) revoke(key apikey.Key) { v.set(func() { delete(v.owners, key.Fingerprint()) }) }
+
+func (v *vendor) rotate() apikey.Key {
+	v.set(func() {
+		for key, owner := range v.owners {
+			if owner == shopID {
+				delete(v.owners, key)
+			}
+		}
+	})
+	return v.create(shopID)
+}
+
+func (v *vendor) probe(account rotation.Account, key apikey.Key) (answer rotation.Answer) {
+	v.set(func() {
+		v.probes++
+		switch owner := v.owners[key.Fingerprint()]; {
+		case v.down:
+			answer = rotation.Answer{Verdict: rotation.Unknown, Why: "the vendor is down"}
+		case owner == account.ShopID:
+			answer, v.accepted[key.Fingerprint()] = rotation.Answer{Verdict: rotation.Accepted}, true
+		default:
+			answer = rotation.Answer{Verdict: rotation.Rejected, OtherShop: owner != "", Why: "the vendor rejects it"}
+		}
+	})
+	return answer
+}
+
+// A store has one secret, with all its versions.
+type store struct {
+	mu        sync.Mutex
+	versions  []string
+	given     []apikey.Key // by Keyrelay
+	blind     bool         // writes have no condition
+	writeOnly bool
+	down      bool
+	lose      int // replies to writes
+	stale     int // reads
+}
+
+var errDown = errors.New("the store is down")
+
+func (s *store) set(change func()) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	change()
+}
+
+func (s *store) setDown(down bool) { s.set(func() { s.down = down }) }
+func (s *store) put(text string)   { s.set(func() { s.versions = append(s.versions, text) }) }
+
+func (s *store) text() (text string) {
+	s.set(func() { text = s.versions[len(s.versions)-1] })
+	return text
+}
+
+func (s *store) writes() (given []apikey.Key) {
+	s.set(func() { given = slices.Clone(s.given) })
+	return given
+}
+
+func (s *store) read() (text string, version int, err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.down {
+		return "", 0, errDown
+	}
+	if version = len(s.versions) - 1; s.stale > 0 && version > 0 {
+		s.stale--
+		version--
+	}
+	return s.versions[version], version, nil
+}
+
+func (s *store) write(over int, key apikey.Key) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	switch {
+	case s.down:
+		return errDown
+	case !s.blind && over != len(s.versions)-1:
+		return providers.ErrConflict
+	}
+	if s.versions, s.given = append(s.versions, key.Reveal()), append(s.given, key); s.lose > 0 {
+		s.lose--
+		return errors.New("the reply was lost")
+	}
+	return nil
+}
+
+// A process is one life of the server: its only way to the ledger and the outside
+// world. Each call passes a named point before and after, at which a test can
+// hold it up or kill the process.
+type process struct {
+	rotation.Ledger
+	w *world
+
+	life context.Context
+	die  context.CancelFunc
+
+	mu     sync.Mutex
+	counts map[string]int
+}
+
+// errDead passes for a deleted shop, which ends every loop that would wait for
+// the database.
+var errDead = fmt.Errorf("the process is dead: %w", rotation.ErrNoShop)
+
+func (p *process) kill()        { p.die() }
+func (p *process) isDead() bool { return p.life.Err() != nil }
+
+func (p *process) call(name string, do func() error) error {
+	p.mu.Lock()
+	p.counts[name]++
+	name = fmt.Sprint(name, " ", p.counts[name])
+	p.mu.Unlock()
+	if p.w.pass(p, "before "+name); p.isDead() {
+		return errDead
+	}
+	err := do()
+	if p.w.pass(p, "after "+name); p.isDead() {
+		return errDead
+	}
+	return err
+}
+
+func (p *process) Update(ctx context.Context, name rotation.ShopName, change func(*rotation.Shop) error) error {
+	return p.call("update", func() error {
+		var changed *rotation.Shop
+		err := p.Ledger.Update(ctx, name, func(s *rotation.Shop) error { changed = s; return change(s) })
+		if err == nil {
+			p.w.queue(changed.Outbox)
+		}
+		return err
+	})
+}
+
+func (p *process) Probe(_ context.Context, account rotation.Account, key apikey.Key, _ rotation.Lane) (answer rotation.Answer) {
+	if p.call("probe", func() error { answer = p.w.vendor.probe(account, key); return nil }) != nil {
+		return rotation.Answer{Verdict: rotation.Unknown}
+	}
+	return answer
+}
+
+func (p *process) Reach(context.Context, string, time.Duration) error {
+	return p.call("reach", func() error {
+		if answer := p.w.vendor.probe(rotation.Account{ShopID: shopID}, apikey.Key{}); answer.Verdict == rotation.Unknown {
+			return errors.New(answer.Why)
+		}
+		return nil
+	})
+}
+
+func (p *process) issue(context.Context, rotation.IssueRequest) (key apikey.Key, err error) {
+	err = p.call("issue", func() error {
+		p.w.calls.Add(1)
+		key, err = p.w.issue()
+		return err
+	})
+	return key, err
+}
+
+// A provider is a process's way to a store.
+type provider struct {
+	p    *process
+	name string
+	*store
+}
+
+func (s provider) Resolve(ref providers.Ref) (providers.Place, error) {
+	return providers.Place{Ref: ref, Backend: s.name, Name: ref.Path, WriteOnly: s.writeOnly}, nil
+}
+
+func (s provider) Read(context.Context, providers.Ref) (found providers.Snapshot, err error) {
+	err = s.p.call("read "+s.name, func() error {
+		text, version, err := s.read()
+		found = providers.Snapshot{Value: providers.Inspect(text, ""), Version: providers.Version(strconv.Itoa(version))}
+		if s.writeOnly && text != "" {
+			found.Value = providers.Value{Content: providers.Hidden}
+		}
+		found.Replace = func(_ context.Context, key apikey.Key, _ string) error {
+			return s.p.call("write "+s.name, func() error { return s.write(version, key) })
+		}
+		return err
+	})
+	return found, err
+}
+
+func (s provider) ReadVersion(_ context.Context, _ providers.Ref, version providers.Version) (value providers.Value, err error) {
+	number, _ := strconv.Atoi(string(version))
+	s.set(func() {
+		if value = providers.Inspect(s.versions[number], ""); s.down || s.writeOnly {
+			value, err = providers.Value{}, errDown
+		}
+	})
+	return value, err
+}
+
+func (s provider) Preflight(context.Context, providers.Ref) ([]string, error) { return nil, nil }

@@ -1,0 +1,131 @@
+package rotation_test
+
+import (
+	"context"
+	"errors"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/internal/keytest"
+	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/schedule"
+)
+
+func withIssuer(t *testing.T) *world { return scheduled(t, schedule.Schedule{}, "robot") }
+
+var errTimeout = errors.New("no reply")
+
+func TestACallThatLandedWithoutItsReplyIsMadeAgain(t *testing.T) {
+	w := withIssuer(t)
+	var key apikey.Key
+	w.issue = func() (apikey.Key, error) {
+		if key = w.vendor.rotate(); w.calls.Load() == 1 {
+			return apikey.Key{}, errTimeout
+		}
+		return key, nil
+	}
+	w.wantState(w.open(), rotation.Done, "")
+	w.wantEverywhere(key)
+}
+
+func TestCallsThatKeepLosingTheirKeyAreBounded(t *testing.T) {
+	w := withIssuer(t)
+	w.issue = func() (apikey.Key, error) { w.vendor.rotate(); return apikey.Key{}, errTimeout }
+	id := w.open()
+	w.wait(10*time.Minute, 5*time.Second)
+	want(w, "calls", w.calls.Load(), 3)
+	w.wantState(id, rotation.AwaitingKey, "3 calls brought no new one")
+	w.wantEvents(rotation.RotationStalled)
+}
+
+func TestACallThatMayYetLandIsWatchedAndNotRepeated(t *testing.T) {
+	w := withIssuer(t)
+	working := w.issue
+	w.issue = func() (apikey.Key, error) { return apikey.Key{}, errTimeout }
+	id := w.open()
+	w.wait(time.Hour, time.Minute)
+	w.restart()
+	want(w, "asking again", w.open(), id)
+	want(w, "calls", w.calls.Load(), 1)
+	w.wantText(w.wantEvents(rotation.RotationStalled)[0].Message, "is not repeated")
+
+	w.issue = working
+	w.vendor.rotate() // it lands
+	w.wait(2*time.Minute, time.Minute)
+	w.wantState(id, rotation.Done, "")
+}
+
+func TestAnIssuerThatWasNotReachedIsTriedAgainAfterAnotherPreflight(t *testing.T) {
+	w := withIssuer(t)
+	working := w.issue
+	w.issue = func() (apikey.Key, error) { return apikey.Key{}, rotation.ErrNotSent }
+	id := w.open()
+	w.wait(10*time.Minute, 30*time.Second)
+	w.wantEvents(rotation.RotationStalled)
+	w.issue = working
+	w.a.setDown(true)
+	w.wait(5*time.Minute, time.Minute)
+	w.wantState(id, rotation.AwaitingKey, "preflight failed")
+	w.a.setDown(false)
+	w.wait(2*time.Minute, time.Minute)
+	w.wantState(id, rotation.Done, "")
+}
+
+func TestNoSecondCallStartsWhileOneIsUnderWay(t *testing.T) {
+	w := withIssuer(t)
+	reached, release := w.holdAt("after issue 1")
+	ctx, hangUp := context.WithCancel(t.Context())
+	first, err := w.Open(ctx, shop, rotation.Request{})
+	w.must(err)
+	reached()
+	hangUp()
+	_, err = w.Cancel(t.Context(), first.ID)
+	w.must(err)
+	_, err = w.Open(t.Context(), shop, rotation.Request{})
+	w.must(err)
+	release()
+	want(w, "calls", w.calls.Load(), 1)
+	want(w, "generation", w.shop().Key.Generation, 2)
+}
+
+func TestAnIssuersKeyIsKeptForMinutesThoughRejected(t *testing.T) {
+	w := withIssuer(t)
+	key := keytest.New()
+	w.issue = func() (apikey.Key, error) { return key, nil }
+	id := w.open()
+	w.wait(4*time.Minute, 10*time.Second)
+	w.wantState(id, rotation.Probing, "kept and tried again")
+	w.vendor.set(func() { w.vendor.owners[key.Fingerprint()] = shopID })
+	w.wait(10*time.Second, 10*time.Second)
+	w.wantEverywhere(key)
+
+	key = keytest.New()
+	id = w.open()
+	w.wait(6*time.Minute, time.Minute)
+	w.wantState(id, rotation.AwaitingKey, "rejects")
+	w.wantText(w.wantEvents(rotation.RotationStalled)[0].Message, "given up")
+}
+
+// flakyLedger fails the updates that it is told to.
+type flakyLedger struct {
+	rotation.Ledger
+	failures atomic.Int64
+}
+
+func (l *flakyLedger) Update(ctx context.Context, name rotation.ShopName, change func(*rotation.Shop) error) error {
+	if l.failures.Add(-1) >= 0 {
+		return errors.New("the database is down")
+	}
+	return l.Ledger.Update(ctx, name, change)
+}
+
+func TestAnIssuersReplyWaitsForTheDatabase(t *testing.T) {
+	w := withIssuer(t)
+	flaky := &flakyLedger{Ledger: w.db}
+	w.process.Ledger = flaky
+	w.at("after issue 1", func(*process) { flaky.failures.Store(2) })
+	w.wantState(w.open(), rotation.Done, "")
+	want(w, "calls", w.calls.Load(), 1)
+}

@@ -1,0 +1,93 @@
+package rotation_test
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/internal/rotation"
+)
+
+func (w *world) consumer(name rotation.ConsumerName, webhook, readsFrom string) {
+	w.t.Helper()
+	_, _, err := w.PutConsumer(background, shop, admin, name, webhook, readsFrom)
+	w.must(err)
+}
+
+func (w *world) ack(instance string, key apikey.Key) {
+	w.t.Helper()
+	w.must(w.Ack(background, shop, admin, "app", instance, key.Fingerprint()))
+	w.Idle()
+}
+
+func TestAWebhookIsSentWhenThePlaceThatItReadsFromHasTheKey(t *testing.T) {
+	w := newWorld(t)
+	for name, source := range map[rotation.ConsumerName]string{"route": "keyrelay", "b": "b", "all": ""} {
+		w.consumer(name, "https://app.example/hook", source)
+	}
+	w.a.setDown(true)
+	w.b.setDown(true)
+	id := w.submit(w.vendor.rotate())
+	want(w, "told at the commit", fmt.Sprint(w.deliver()), "[route]")
+	for _, next := range []struct {
+		store *store
+		told  string
+	}{{w.b, "[b]"}, {w.a, "[all]"}} {
+		next.store.setDown(false)
+		w.wait(10*time.Second, time.Second)
+		want(w, "told", fmt.Sprint(w.deliver()), next.told)
+	}
+	want(w, "time to confirm", w.wantState(id, rotation.Done, "").TimeToConfirm(), 20*time.Second)
+}
+
+func TestAnOvertakenWebhookIsNotSent(t *testing.T) {
+	w := newWorld(t)
+	w.consumer("app", "https://app.example/hook", "")
+	w.rotate()
+	w.rotate()
+	want(w, "webhooks", len(w.deliver()), 1)
+}
+
+func TestOnlyTheNewKeysFingerprintConfirms(t *testing.T) {
+	w := newWorld(t)
+	old := w.rotate()
+	w.consumer("app", "", "")
+	key := w.vendor.rotate()
+	id := w.submit(key)
+	w.ack("", old)
+	w.wait(10*time.Minute, time.Minute)
+	w.wantState(id, rotation.Notifying, "consumer app")
+	w.wantText(w.wantEvents(rotation.RotationStalled)[0].Message, "consumer app")
+	w.ack("", key)
+	w.wantState(id, rotation.Done, "")
+
+	id = w.submit(w.vendor.rotate())
+	w.must(w.DeleteConsumer(t.Context(), shop, admin, "app"))
+	w.wantState(id, rotation.Done, "")
+}
+
+func TestAnInstanceHoldsARotationUpUntilItSwitchesOrDropsOut(t *testing.T) {
+	w := newWorld(t)
+	old := w.rotate()
+	w.consumer("app", "", "")
+	w.ack("quick", old)
+	w.ack("stuck", old)
+	key := w.vendor.rotate()
+	id := w.submit(key)
+	for range 3 {
+		w.wait(time.Minute, time.Minute)
+		w.ack("quick", key)
+		w.ack("stuck", old)
+	}
+	instances := w.wantState(id, rotation.Notifying, "").Consumers[0].Instances
+	want(w, "the quick one", fmt.Sprint(instances[0].Generation, instances[0].DelayMS), "2 60000")
+	want(w, "the stuck one", instances[1].Generation, 1)
+	w.wait(time.Minute, time.Minute)
+	w.ack("quick", key)
+	w.wait(time.Minute, time.Minute)
+	w.wantState(id, rotation.Done, "")
+
+	w.wait(time.Hour, time.Hour)
+	want(w, "a consumer with no instance", w.wantState(w.submit(w.vendor.rotate()), rotation.Done, "").Consumers[0].State, rotation.Gone)
+}

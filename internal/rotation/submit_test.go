@@ -1,0 +1,170 @@
+package rotation_test
+
+import (
+	"errors"
+	"testing"
+	"time"
+
+	"github.com/keyrelay/keyrelay/internal/keytest"
+	"github.com/keyrelay/keyrelay/internal/rotation"
+)
+
+func TestAWrongKeyChangesNothing(t *testing.T) {
+	w := newWorld(t)
+	key := w.rotate()
+	w.wantState(w.submit(keytest.New()), rotation.Refused, "nothing was changed")
+	w.wantState(w.submit(w.vendor.create("shop_other")), rotation.Refused, "nothing was changed")
+	w.wantEverywhere(key)
+	want(w, "generation", w.shop().Key.Generation, 1)
+	want(w, "writes", len(w.a.writes()), 1)
+}
+
+func TestARotationThatWasOpenedAheadWaitsOnAfterAWrongKey(t *testing.T) {
+	w := newWorld(t)
+	id := w.open()
+	want(w, "the second opening", w.open(), id)
+	want(w, "the wrong key's rotation", w.submit(keytest.New()), id)
+	w.wantState(id, rotation.AwaitingKey, "rejects")
+	want(w, "the right key's rotation", w.submit(w.vendor.rotate()), id)
+	w.wantState(id, rotation.Done, "")
+	if _, err := w.Cancel(t.Context(), id); !errors.Is(err, rotation.ErrNotCancellable) {
+		t.Errorf("cancelling a finished rotation gave %v", err)
+	}
+}
+
+func TestAKeySentAgainKeepsItsRotationUnlessItWasRejected(t *testing.T) {
+	w := newWorld(t)
+	key := w.vendor.rotate()
+	w.vendor.setDown(true)
+	id := w.submit(key)
+	want(w, "a pending key's rotation", w.submit(key), id)
+	w.vendor.setDown(false)
+	w.wait(2*time.Second, time.Second)
+	want(w, "the current key's rotation", w.submit(key), id)
+	want(w, "writes", len(w.a.writes()), 1)
+
+	late := keytest.New()
+	w.wantState(w.submit(late), rotation.Refused, "")
+	w.vendor.set(func() { w.vendor.owners[late.Fingerprint()] = shopID })
+	w.wantState(w.submit(late), rotation.Done, "previous key still works")
+}
+
+func TestEveryPendingKeyGetsItsVerdict(t *testing.T) {
+	w := newWorld(t)
+	key := w.vendor.rotate()
+	w.vendor.setDown(true)
+	right, slip := w.submit(key), w.submit(keytest.New())
+	w.wait(time.Hour, 10*time.Minute)
+	w.wantState(right, rotation.Probing, "The key is safe")
+	w.wantEvents(rotation.RotationStalled, rotation.RotationStalled)
+	w.vendor.setDown(false)
+	w.restart()
+	w.wantState(slip, rotation.Refused, "")
+	w.wantEverywhere(key)
+}
+
+func TestOfTwoWorkingKeysTheLaterStays(t *testing.T) {
+	w := newWorld(t)
+	earlier, later := w.vendor.create(shopID), w.vendor.create(shopID)
+	reached, release := w.holdAt("after probe 1")
+	slow := w.send(earlier, false)
+	reached()
+	w.until(w.send(later, false), rotation.Done)
+	release()
+	w.wantState(slow, rotation.Superseded, "submitted later")
+	w.wantEverywhere(later)
+}
+
+func TestAnEarlierKeyWinsIfTheLaterHasDied(t *testing.T) {
+	w := newWorld(t)
+	earlier, later := w.vendor.create(shopID), w.vendor.create(shopID)
+	reached, release := w.holdAt("after probe 1")
+	w.send(earlier, false)
+	reached()
+	w.until(w.send(later, false), rotation.Done)
+	w.vendor.revoke(later)
+	release()
+	w.wantEverywhere(earlier)
+}
+
+func TestAVerdictFromBeforeAnotherCommitDoesNotCount(t *testing.T) {
+	w := newWorld(t)
+	reached, release := w.holdAt("after probe 1")
+	stale := w.send(w.vendor.rotate(), false)
+	reached()
+	key := w.vendor.rotate()
+	w.until(w.send(key, false), rotation.Done)
+	release()
+	w.wantState(stale, rotation.Refused, "")
+	w.wantEverywhere(key)
+}
+
+func TestAKeyThatDiesDuringTheSwapFailsTheRotation(t *testing.T) {
+	w := newWorld(t)
+	w.at("after write a 1", func(*process) { w.vendor.rotate() })
+	w.wantState(w.submit(w.vendor.rotate()), rotation.Failed, "does not work")
+	w.wantEvents(rotation.KeyRejected)
+}
+
+func TestForceOverridesOnlyAnUnknownVerdict(t *testing.T) {
+	w := newWorld(t)
+	w.rotate()
+	w.until(w.send(keytest.New(), true), rotation.Refused)
+	key := w.vendor.rotate()
+	w.vendor.setDown(true)
+	id := w.submit(key)
+	w.send(key, true)
+	w.Idle()
+	w.wantState(id, rotation.Done, "forced")
+	want(w, "status", w.shop().Key.Status, rotation.Unknown)
+	w.vendor.setDown(false)
+	w.wait(10*time.Second, time.Second)
+	want(w, "status", w.shop().Key.Status, rotation.Accepted)
+	w.wantEverywhere(key)
+}
+
+func TestTheKeyBeforeRejectedForcedOnesComesBack(t *testing.T) {
+	w := newWorld(t)
+	key := w.rotate()
+	w.restart() // so the key is in the stores only, and out of reach at the commit
+	w.vendor.setDown(true)
+	w.a.setDown(true)
+	w.b.setDown(true)
+	w.send(keytest.New(), true)
+	w.Idle()
+	w.a.setDown(false)
+	w.b.setDown(false)
+	forced := w.send(keytest.New(), true)
+	w.Idle()
+	w.vendor.setDown(false)
+	w.restart()
+	w.wantState(forced, rotation.Failed, "")
+	w.wantEverywhere(key)
+}
+
+func TestPreflightFailsBeforeAnyoneClicks(t *testing.T) {
+	w := newWorld(t)
+	w.vendor.setDown(true)
+	w.a.setDown(true)
+	w.b.put("CHANGEME")
+	_, err := w.Open(t.Context(), shop, rotation.Request{})
+	if failed, _ := errors.AsType[*rotation.PreflightError](err); failed == nil || len(failed.Problems) != 3 || len(w.history()) > 0 {
+		t.Fatalf("got %v, want three problems and no rotation", err)
+	}
+	r, err := w.Open(t.Context(), shop, rotation.Request{Force: true})
+	w.must(err)
+	w.wantState(r.ID, rotation.AwaitingKey, "overwrite: true")
+}
+
+func TestAShopIsNotDeletedWithTheOnlyCopyOfAKey(t *testing.T) {
+	w := newWorld(t)
+	w.a.setDown(true)
+	w.b.setDown(true)
+	w.rotate()
+	if err := w.DeleteShop(t.Context(), shop, false); !errors.Is(err, rotation.ErrOnlyCopy) {
+		t.Errorf("got %v", err)
+	}
+	w.a.setDown(false)
+	w.wait(2*time.Second, time.Second)
+	w.must(w.DeleteShop(t.Context(), shop, false))
+}
