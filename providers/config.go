@@ -9,17 +9,17 @@ import (
 )
 
 // A Secret is a credential in a store's configuration. It prints as a mask, and
-// once it has been loaded from text, logs mask it too.
+// once it has been loaded from a file, logs mask it too.
 type Secret string
 
 // Format writes a mask, whatever the verb.
 func (Secret) Format(f fmt.State, _ rune) { _, _ = io.WriteString(f, "[redacted]") }
 
-// UnmarshalText sets s.
-func (s *Secret) UnmarshalText(text []byte) error {
-	*s = Secret(text)
-	redact.Register(string(text))
-	return nil
+// UnmarshalYAML sets s.
+func (s *Secret) UnmarshalYAML(decode func(any) error) error {
+	err := decode((*string)(s))
+	redact.Register(string(*s))
+	return err
 }
 
 // CheckURL refuses the value of a configuration entry unless it is an HTTP URL.

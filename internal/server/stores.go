@@ -13,15 +13,19 @@ import (
 	"github.com/keyrelay/keyrelay/providers"
 	"github.com/keyrelay/keyrelay/providers/aws"
 	"github.com/keyrelay/keyrelay/providers/azure"
+	"github.com/keyrelay/keyrelay/providers/doppler"
+	"github.com/keyrelay/keyrelay/providers/github"
 	"github.com/keyrelay/keyrelay/providers/local"
 	"github.com/keyrelay/keyrelay/providers/vault"
 )
 
 // backends has a line for each type of store.
 var backends = map[string]opener{
-	"vault": backend(vault.New),
-	"aws":   backend(aws.New),
-	"azure": backend(azure.New),
+	"vault":   backend(vault.New),
+	"aws":     backend(aws.New),
+	"azure":   backend(azure.New),
+	"doppler": backend(doppler.New),
+	"github":  backend(github.New),
 }
 
 // localDir is the local store's folder in the data directory.

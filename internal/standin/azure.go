@@ -46,10 +46,12 @@ type AzureVersion struct {
 
 // NewAzure starts an Azure that lasts as long as the test.
 func NewAzure(t testing.TB) *Azure {
-	a := &Azure{token: rand.Text(), secrets: map[string]*AzureSecret{}}
+	a := newAzure()
 	a.CAFile = a.startTLS(t, a.listen(t, a))
 	return a
 }
+
+func newAzure() *Azure { return &Azure{token: rand.Text(), secrets: map[string]*AzureSecret{}} }
 
 // Edit changes a secret, after making it with no version if it is missing.
 func (a *Azure) Edit(name string, change func(*AzureSecret)) {

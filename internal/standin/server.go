@@ -5,6 +5,8 @@ package standin
 
 import (
 	"encoding/json"
+	"io"
+	"log"
 	"net/http"
 	"net/http/httptest"
 	"slices"
@@ -54,6 +56,7 @@ type Server struct {
 func (s *Server) listen(t testing.TB, store store) *httptest.Server {
 	s.refusals, s.before = map[string]Refusal{}, map[string]func(){}
 	server := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { s.serve(store, w, r) }))
+	server.Config.ErrorLog = log.New(io.Discard, "", 0) // clients that hang up are no news
 	t.Cleanup(server.Close)
 	return server
 }

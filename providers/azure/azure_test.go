@@ -127,3 +127,9 @@ func TestVerifiesTheChallengeUnlessToldNotTo(t *testing.T) {
 	_, err := openWith(t, standin.NewAzure(t), config).Read(t.Context(), ref)
 	providertest.WantError(t, err, "challenge resource")
 }
+
+func TestConformanceThroughTheGeneratedServer(t *testing.T) {
+	server, config := standin.NewGeneratedAzure(t), clientSecret()
+	config.TenantID = standin.GeneratedAzureTenant
+	providertest.Run(t, providertest.Backend{Provider: openWith(t, server, config), Put: server.Put, Get: server.Get, LoseReplies: server.LoseReplies})
+}

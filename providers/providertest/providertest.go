@@ -55,7 +55,11 @@ func Run(t *testing.T, backend Backend) {
 		{"preflight changes nothing", "", preflightChangesNothing},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			place, err := backend.Provider.Resolve(providers.Ref{Path: backend.Prefix + "KEYRELAYTEST" + rand.Text(), Field: c.field})
+			path := backend.Prefix + "KEYRELAYTEST" + rand.Text()
+			place, err := backend.Provider.Resolve(providers.Ref{Path: path})
+			if c.field != "" && !place.WriteOnly {
+				place, err = backend.Provider.Resolve(providers.Ref{Path: path, Field: c.field})
+			}
 			if err != nil {
 				t.Fatal(err)
 			}
