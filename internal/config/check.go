@@ -14,7 +14,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/goccy/go-yaml"
 	standardwebhooks "github.com/standard-webhooks/standard-webhooks/libraries/go"
 
 	"github.com/keyrelay/keyrelay/internal/loopback"
@@ -22,6 +21,7 @@ import (
 	"github.com/keyrelay/keyrelay/internal/redact"
 	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/schedule"
+	"github.com/keyrelay/keyrelay/internal/yamlfile"
 	"github.com/keyrelay/keyrelay/providers"
 )
 
@@ -47,7 +47,7 @@ func (c *Config) complete() error {
 	mistakes := []error{
 		c.completeListener(), c.completeStorage(), c.completeLog(),
 		each(c, "environments", c.Environments, (*Environment).complete),
-		each(c, "stores", c.Stores, (*Store).complete),
+		each(c, "stores", c.Stores, c.completeStore),
 		each(c, "issuers", c.Issuers, (*Issuer).complete),
 		each(c, "channels", c.Channels, c.completeChannel),
 	}
@@ -141,9 +141,14 @@ func (e *Environment) complete() (string, error) {
 	return "url", checkSecureURL(e.URL)
 }
 
-func (s *Store) complete() (string, error) {
-	if s.node == nil || yaml.NodeToValue(s.node, &s.StoreHeader) != nil || s.Type == "" {
+func (c *Config) completeStore(s *Store) (string, error) {
+	var entries map[string]any // which others there may be depends on the type
+	_ = yamlfile.DecodeNode(c.file, s.node, &entries)
+	if s.Type, _ = entries["type"].(string); s.Type == "" {
 		return "", errors.New(`needs a type, as in "{type: vault}"`)
+	}
+	if prefix := entries["prefix"]; prefix != nil {
+		s.Prefix = fmt.Sprint(prefix)
 	}
 	return "", nil
 }

@@ -78,17 +78,16 @@ func (s *Sandbox) Create(shopID string) apikey.Key {
 func (s *Sandbox) create(shopID string) apikey.Key {
 	var random [16]byte
 	rand.Read(random[:])
-	text := "sk_" + hex.EncodeToString(random[:])
-	key, _ := apikey.Exact(text)
-	s.owners[text], s.made = shopID, append(s.made, key)
+	key, _ := apikey.Exact("sk_" + hex.EncodeToString(random[:]))
+	s.owners[key.Reveal()], s.made = shopID, append(s.made, key)
 	return key
 }
 
-// Revoke kills a key.
-func (s *Sandbox) Revoke(key apikey.Key) {
+// Admit makes a given key work for a shop.
+func (s *Sandbox) Admit(shopID string, key apikey.Key) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	delete(s.owners, key.Reveal())
+	s.owners[key.Reveal()], s.made = shopID, append(s.made, key)
 }
 
 // Keys returns every key that was ever made.
@@ -129,7 +128,7 @@ func (s *Sandbox) route(pattern string, limit int, window time.Duration, handle 
 		switch shop := r.PathValue("shop"); {
 		case err != nil:
 			refuse(w, r, http.StatusBadRequest, "Unreadable body")
-		case !s.admit(w, pattern, limit, window):
+		case !s.withinLimit(w, pattern, limit, window):
 		case !live:
 			refuse(w, r, http.StatusUnauthorized, "Invalid or missing API Key")
 		case !originAllowed(r):
@@ -142,8 +141,8 @@ func (s *Sandbox) route(pattern string, limit int, window time.Duration, handle 
 	})
 }
 
-// admit counts a request against its endpoint's limit, and answers 429 past it.
-func (s *Sandbox) admit(w http.ResponseWriter, endpoint string, limit int, window time.Duration) bool {
+// withinLimit counts a request against its endpoint's limit, and answers 429 past it.
+func (s *Sandbox) withinLimit(w http.ResponseWriter, endpoint string, limit int, window time.Duration) bool {
 	hits := s.hits[endpoint]
 	for len(hits) > 0 && time.Since(hits[0]) >= window {
 		hits = hits[1:]

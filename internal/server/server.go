@@ -17,6 +17,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/gin-gonic/gin"
+
 	"github.com/keyrelay/keyrelay/internal/access"
 	"github.com/keyrelay/keyrelay/internal/api"
 	"github.com/keyrelay/keyrelay/internal/audit"
@@ -51,6 +53,8 @@ type Server struct {
 	AdminTokenFile string
 	// Empty says that there were no shops at the start.
 	Empty bool
+	// Routes is everything that the server answers.
+	Routes gin.RoutesInfo
 
 	Options
 	config *config.Config
@@ -150,6 +154,7 @@ func (s *Server) start(ctx context.Context) error {
 		Engine: engine, Ledger: db, Gate: gate, Sealer: secrets.sealer, Log: s.Log, Draining: draining,
 		Secure: s.config.TLS != nil || strings.HasPrefix(s.config.PublicURL, "https:"),
 	})
+	s.Routes = router.Routes()
 	s.serve(life, listener, router, drain)
 	return nil
 }

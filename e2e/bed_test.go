@@ -1,0 +1,335 @@
+package e2e
+
+import (
+	"bytes"
+	"crypto/rand"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/config"
+	"github.com/keyrelay/keyrelay/internal/dbtest"
+	"github.com/keyrelay/keyrelay/internal/outbound"
+	"github.com/keyrelay/keyrelay/internal/sandbox"
+	"github.com/keyrelay/keyrelay/internal/seal"
+	"github.com/keyrelay/keyrelay/internal/server"
+	"github.com/keyrelay/keyrelay/internal/standin"
+)
+
+const (
+	shop   = "acme"
+	shopID = "shop_a"
+	// patience is how long a test waits for what should come at once.
+	patience = 60 * time.Second
+)
+
+var threeStores = []client.LocationSpec{{Store: "vault", Path: "shops/acme"}, {Store: "aws", Path: "shops/acme"}, {Store: "azure", Path: "Neuroon--ApiKey"}}
+
+// A bed is a server's surroundings: the vendor, three stores, a database.
+type bed struct {
+	testing.TB
+	vendor      *sandbox.Sandbox
+	vendorURL   string
+	vendorDown  atomic.Bool
+	vendorDelay atomic.Int64
+	vault       *standin.Vault
+	aws         *standin.AWS
+	azure       *standin.Azure
+
+	dataDir, database string
+	stores, extra     string // YAML
+	logLevel          string
+	env               map[string]string
+	skew              atomic.Int64 // of the server's clock
+
+	seen           transcript // all that must hold no key
+	*client.Client            // as admin, of the last node started
+	node           *server.Server
+}
+
+// newBed starts no server yet.
+func newBed(t testing.TB) *bed {
+	if test, ok := t.(*testing.T); ok {
+		test.Parallel()
+	}
+	b := &bed{TB: t, vendor: sandbox.New(sandbox.Options{NoRateLimits: true}), dataDir: t.TempDir(), database: dbtest.Postgres(t), logLevel: "debug"}
+	b.vault, b.aws, b.azure = standin.NewVault(t, standin.VaultOptions{}), standin.NewAWS(t), standin.NewAzure(t)
+	b.env = map[string]string{"KEYRELAY_ADMIN_TOKEN": rand.Text() + rand.Text(), "KEYRELAY_MASTER_KEY": seal.NewMasterKey()}
+	b.vendorURL = b.listen(func(w http.ResponseWriter, r *http.Request) {
+		if time.Sleep(time.Duration(b.vendorDelay.Load())); b.vendorDown.Load() {
+			http.Error(w, "down, says a proxy that saw "+r.Header.Get(client.KeyHeader), http.StatusBadGateway)
+			return
+		}
+		b.vendor.ServeHTTP(w, r)
+	})
+	b.stores = b.vaultStore() + b.awsStore(b.aws.URL) + b.azureStore(b.azure, standin.AzureTenant)
+	t.Cleanup(b.searchForKeys)
+	return b
+}
+
+// started returns a bed with a running server, and a shop that has a key in all three stores.
+func started(t testing.TB) (*bed, apikey.Key) {
+	b := newBed(t)
+	b.start()
+	b.register()
+	return b, b.rotate()
+}
+
+func (b *bed) vaultStore() string {
+	return fmt.Sprintf("  vault: {type: vault, address: %q, token: %s, prefix: shops/}\n", b.vault.URL, b.vault.Token)
+}
+
+func (b *bed) awsStore(endpoint string) string {
+	return fmt.Sprintf("  aws: {type: aws, region: eu-west-1, endpoint: %q, access_key_id: test, secret_access_key: test}\n", endpoint)
+}
+
+func (b *bed) azureStore(azure *standin.Azure, tenant string) string {
+	return fmt.Sprintf("  azure: {type: azure, url: %q, authority_host: %[1]q, ca_file: %q, verify_challenge: false, tenant_id: %s, client_id: app, client_secret: test}\n", azure.URL, azure.CAFile, tenant)
+}
+
+func (b *bed) yaml(listen string) string {
+	return fmt.Sprintf("listen: %s\ndata_dir: %q\ndatabase: %q\nlog: {level: %s}\nenvironments:\n  production: {url: %q, rate_limit: 6000}\n  development: {url: %[5]q}\nstores:\n%s%s",
+		listen, b.dataDir, b.database, b.logLevel, b.vendorURL, b.stores, b.extra)
+}
+
+func (b *bed) listen(handler http.HandlerFunc) string {
+	s := httptest.NewServer(handler)
+	b.Cleanup(func() { s.CloseClientConnections(); s.Close() })
+	return s.URL
+}
+
+func (b *bed) config() (*config.Config, server.Options) {
+	b.Helper()
+	c, err := config.Parse("test.yaml", []byte(b.yaml("127.0.0.1:0")), os.LookupEnv)
+	b.must(err)
+	now := func() time.Time { return time.Now().Add(time.Duration(b.skew.Load())) }
+	return c, server.Options{Log: server.NewLogger(&b.seen, c.Log), Getenv: func(name string) string { return b.env[name] }, Now: now}
+}
+
+func (b *bed) tryStart() (err error) {
+	c, options := b.config()
+	if b.node, err = server.Start(b.Context(), c, options); err == nil {
+		b.Cleanup(b.node.Close)
+		b.Client = b.clientOf(b.node.URL, b.env["KEYRELAY_ADMIN_TOKEN"])
+	}
+	return err
+}
+
+// start starts a node in this process.
+func (b *bed) start() *client.Client {
+	b.Helper()
+	b.must(b.tryStart())
+	return b.Client
+}
+
+func (b *bed) restart() {
+	b.node.Close()
+	b.start()
+}
+
+func (b *bed) clientOf(url, token string) *client.Client {
+	transport := outbound.Transport()
+	b.Cleanup(transport.CloseIdleConnections)
+	return &client.Client{Addr: url, Token: token, HTTPClient: outbound.Client(recorder{transport, &b.seen})}
+}
+
+// as returns a client with a new token.
+func (b *bed) as(name string, role client.Role, shops ...string) *client.Client {
+	b.Helper()
+	return b.clientOf(b.Addr, get(b.CreateToken(b.Context(), client.TokenSpec{Name: name, Role: role, Shops: shops}))(b).Token)
+}
+
+func (b *bed) register() {
+	b.Helper()
+	get(b.PutShop(b.Context(), shop, client.ShopSpec{ShopID: shopID, Locations: threeStores}))(b)
+}
+
+func (b *bed) submit(key apikey.Key, wait time.Duration) *client.Rotation {
+	b.Helper()
+	return get(b.Rotate(b.Context(), shop, client.RotateOptions{Key: key, Wait: wait}))(b)
+}
+
+// rotate makes a key at the vendor, and sees its rotation done.
+func (b *bed) rotate() apikey.Key {
+	b.Helper()
+	key := b.vendor.Rotate(shopID)
+	if r := b.submit(key, patience); r.State != client.Done {
+		b.Fatalf("the rotation is %s: %s", r.State, r.Message)
+	}
+	return key
+}
+
+func (b *bed) status() *client.Shop {
+	b.Helper()
+	return get(b.Shop(b.Context(), shop))(b)
+}
+
+func (b *bed) await(id string, what string, holds func(*client.Rotation) bool) (r *client.Rotation) {
+	b.Helper()
+	b.eventually(what, func() bool { r = get(b.Rotation(b.Context(), id))(b); return holds(r) })
+	return r
+}
+
+func (b *bed) awaitDone(id string) *client.Rotation {
+	b.Helper()
+	return b.await(id, "the rotation's end", func(r *client.Rotation) bool { return r.State == client.Done })
+}
+
+func (b *bed) storesHold(key apikey.Key) bool {
+	return strings.Contains(b.vault.Get("shops/acme"), key.Reveal()) && b.aws.Get("shops/acme") == key.Reveal() && b.azure.Get("Neuroon--ApiKey") == key.Reveal()
+}
+
+func (b *bed) wantEverywhere(key apikey.Key) {
+	b.Helper()
+	if got := get(b.Key(b.Context(), shop))(b); !got.Key.Equal(key) || !b.storesHold(key) {
+		b.Fatalf("key %s is served and the stores are %+v; want %s", got.Fingerprint, b.status().Locations, key.Fingerprint())
+	}
+}
+
+func (b *bed) writes() int { return b.vault.Writes() + b.aws.Writes() + b.azure.Writes() }
+
+// A reply is what came back from a raw request.
+type reply struct {
+	*http.Response
+	body string
+	client.Problem
+}
+
+// raw sends a request as it is given. Headers are names and values in turn.
+func (b *bed) raw(c *client.Client, method, path, body string, headers ...string) reply {
+	b.Helper()
+	request := get(http.NewRequestWithContext(b.Context(), method, c.Addr+path, strings.NewReader(body)))(b)
+	request.Header.Set("Authorization", "Bearer "+c.Token)
+	for i := 0; i < len(headers); i += 2 {
+		request.Header.Set(headers[i], headers[i+1])
+	}
+	request.Host = request.Header.Get("Host")
+	response, err := c.HTTPClient.Do(request)
+	b.must(err)
+	defer response.Body.Close()
+	r := reply{Response: response, body: string(get(io.ReadAll(response.Body))(b))}
+	_ = json.Unmarshal([]byte(r.body), &r.Problem)
+	return r
+}
+
+func (b *bed) wantReply(r reply, status int, says string) reply {
+	b.Helper()
+	if r.StatusCode != status || !strings.Contains(r.body, says) {
+		b.Errorf("%s %s: got %d %.600s\nwant %d and %q", r.Request.Method, r.Request.URL.Path, r.StatusCode, r.body, status, says)
+	}
+	return r
+}
+
+func (b *bed) must(err error) {
+	b.Helper()
+	if err != nil {
+		b.Fatal(err)
+	}
+}
+
+// get returns a call's result, and ends the test if there is none: get(call())(b).
+func get[T any](value T, err error) func(*bed) T {
+	return func(b *bed) T { b.Helper(); b.must(err); return value }
+}
+
+func want[T comparable](b *bed, what string, got, want T) {
+	b.Helper()
+	if got != want {
+		b.Errorf("%s = %v, want %v", what, got, want)
+	}
+}
+
+func (b *bed) wantText(text, part string) {
+	b.Helper()
+	if !strings.Contains(text, part) {
+		b.Errorf("%.2000q does not say %q", text, part)
+	}
+}
+
+func (b *bed) eventually(what string, holds func() bool) {
+	b.Helper()
+	for deadline := time.Now().Add(patience); !holds(); time.Sleep(10 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			b.Fatalf("gave up waiting for %s", what)
+		}
+	}
+}
+
+func (b *bed) file(name, content string) string {
+	path := filepath.Join(b.TempDir(), name)
+	b.must(os.WriteFile(path, []byte(content), 0o600))
+	return path
+}
+
+// needs skips a test for want of something, except in CI.
+func needs(t testing.TB, what string, present bool) {
+	t.Helper()
+	if !present && os.Getenv("CI") != "" {
+		t.Fatalf("CI must provide %s", what)
+	} else if !present {
+		t.Skipf("needs %s", what)
+	}
+}
+
+// onPostgres skips a test of several nodes in the run on SQLite.
+func onPostgres(t testing.TB) {
+	if os.Getenv(dbtest.Variable) == "" {
+		t.Skipf("needs PostgreSQL in %s; CI runs the tests once with it and once without", dbtest.Variable)
+	}
+}
+
+// A hook receives webhooks.
+type hook struct {
+	url    string
+	status atomic.Int32
+
+	mu       sync.Mutex
+	received []delivery
+}
+
+type delivery struct {
+	header http.Header
+	body   []byte
+}
+
+func (b *bed) hook() *hook {
+	h := &hook{}
+	h.status.Store(http.StatusOK)
+	h.url = b.listen(func(w http.ResponseWriter, r *http.Request) {
+		body, _ := io.ReadAll(r.Body)
+		fmt.Fprintln(&b.seen, r.URL, r.Header, string(body))
+		status := h.status.Load()
+		h.mu.Lock()
+		h.received = append(h.received, delivery{r.Header, body})
+		h.mu.Unlock()
+		if status == 0 {
+			<-r.Context().Done()
+			return
+		}
+		w.WriteHeader(int(status))
+	})
+	return h
+}
+
+// with returns the deliveries whose body has some text.
+func (h *hook) with(text string) (found []delivery) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for _, d := range h.received {
+		if bytes.Contains(d.body, []byte(text)) {
+			found = append(found, d)
+		}
+	}
+	return found
+}

@@ -1,0 +1,129 @@
+package e2e
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"os/exec"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/rogpeppe/go-internal/testscript"
+
+	"github.com/keyrelay/keyrelay/internal/cli"
+	"github.com/keyrelay/keyrelay/internal/proc"
+)
+
+// TestMain puts this binary on the PATH as "keyrelay", and keeps the SDKs and the
+// command line from finding the settings of whoever runs the tests.
+func TestMain(m *testing.M) {
+	if strings.HasSuffix(strings.TrimSuffix(os.Args[0], ".exe"), ".test") && os.Getenv("KEYRELAY_TEST_STORES") == "" {
+		for _, entry := range os.Environ() {
+			if name, _, _ := strings.Cut(entry, "="); regexp.MustCompile(`^(AWS|VAULT|AZURE)_|^KEYRELAY_(ADDR|TOKEN|ADMIN|MASTER|PROXY)`).MatchString(name) {
+				_ = os.Unsetenv(name)
+			}
+		}
+		for name, value := range map[string]string{"AWS_CONFIG_FILE": os.DevNull, "AWS_SHARED_CREDENTIALS_FILE": os.DevNull, "AWS_EC2_METADATA_DISABLED": "true"} {
+			_ = os.Setenv(name, value)
+		}
+	}
+	testscript.Main(m, map[string]func(){"keyrelay": func() { os.Exit(cli.Main()) }})
+}
+
+// A program is a process that a test has started.
+type program struct {
+	*exec.Cmd
+	b      *bed
+	output transcript
+	exited chan struct{}
+}
+
+// spawn starts a program, which finds the bed's server by its environment.
+func (b *bed) spawn(env []string, argv ...string) *program {
+	b.Helper()
+	ctx, kill := context.WithCancel(context.Background())
+	p := &program{Cmd: exec.CommandContext(ctx, argv[0], argv[1:]...), b: b, exited: make(chan struct{})}
+	p.Stdout = io.MultiWriter(&p.output, &b.seen)
+	p.Stderr, p.Env = p.Stdout, os.Environ()
+	if b.Client != nil {
+		p.Env = append(p.Env, "KEYRELAY_ADDR="+b.Addr, "KEYRELAY_TOKEN="+b.Token)
+	}
+	p.Env = append(p.Env, env...)
+	proc.Isolate(p.Cmd)
+	b.must(p.Start())
+	go func() { _ = p.Wait(); close(p.exited) }()
+	b.Cleanup(func() { kill(); <-p.exited })
+	return p
+}
+
+func (b *bed) keyrelay(args ...string) *program {
+	return b.spawn(nil, append([]string{"keyrelay"}, args...)...)
+}
+
+// says waits for output that matches a pattern, and returns its last group.
+func (p *program) says(pattern string) (group string) {
+	p.b.Helper()
+	wanted := regexp.MustCompile(pattern)
+	p.b.eventually(pattern, func() bool {
+		ended := p.ended()
+		if match := wanted.FindStringSubmatch(p.output.String()); match != nil {
+			group = match[len(match)-1]
+			return true
+		} else if ended {
+			p.b.Fatalf("%s ended without saying %s:\n%s", p.Args, pattern, &p.output)
+		}
+		return false
+	})
+	return group
+}
+
+func (p *program) ended() bool {
+	select {
+	case <-p.exited:
+		return true
+	default:
+		return false
+	}
+}
+
+func (p *program) exits(code int) *program {
+	p.b.Helper()
+	if p.b.eventually(fmt.Sprint(p.Args, " to end"), p.ended); proc.ExitCode(p.ProcessState) != code {
+		p.b.Fatalf("%s ended with %v, want %d:\n%s", p.Args, p.ProcessState, code, &p.output)
+	}
+	return p
+}
+
+func (p *program) kill() {
+	p.b.must(p.Process.Kill())
+	<-p.exited
+}
+
+// serve starts a node as a process of its own.
+func (b *bed) serve(listen string) *program {
+	b.Helper()
+	var env []string
+	for name, value := range b.env {
+		env = append(env, name+"="+value)
+	}
+	p := b.spawn(env, "keyrelay", "serve", "--config", b.file("keyrelay.yaml", b.yaml(listen)))
+	b.Client = b.clientOf(p.says(`"msg":"listening","url":"([^"]+)"`), b.env["KEYRELAY_ADMIN_TOKEN"])
+	return p
+}
+
+const anyPort = "127.0.0.1:0"
+
+func (b *bed) freeAddress() string {
+	listener := get(new(net.ListenConfig).Listen(b.Context(), "tcp", anyPort))(b)
+	defer listener.Close()
+	return listener.Addr().String()
+}
+
+func needsProgram(t testing.TB, name string) {
+	t.Helper()
+	_, err := exec.LookPath(name)
+	needs(t, name, err == nil)
+}

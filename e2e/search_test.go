@@ -1,0 +1,114 @@
+package e2e
+
+import (
+	"bytes"
+	"context"
+	"encoding/base64"
+	"encoding/hex"
+	"fmt"
+	"io"
+	"io/fs"
+	"net/http"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/internal/keytest"
+)
+
+// A transcript collects text from many goroutines.
+type transcript struct {
+	mu   sync.Mutex
+	text bytes.Buffer
+}
+
+func (t *transcript) Write(p []byte) (int, error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.text.Write(p)
+}
+
+func (t *transcript) String() string {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.text.String()
+}
+
+// A recorder copies every reply to a transcript, except the key route's answer.
+type recorder struct {
+	base http.RoundTripper
+	seen *transcript
+}
+
+func (r recorder) RoundTrip(request *http.Request) (*http.Response, error) {
+	response, err := r.base.RoundTrip(request)
+	if err == nil && (!strings.HasSuffix(request.URL.Path, "/key") || response.StatusCode != http.StatusOK) {
+		body, _ := io.ReadAll(response.Body)
+		_ = response.Body.Close()
+		response.Body = io.NopCloser(bytes.NewReader(body))
+		fmt.Fprintln(r.seen, response.Header, string(body))
+	}
+	return response, err
+}
+
+// searchForKeys runs after the servers have stopped.
+func (b *bed) searchForKeys() {
+	places := map[string]string{"the logs, replies and webhooks": b.seen.String(), "the database": b.dump()}
+	_ = filepath.WalkDir(b.dataDir, func(name string, _ fs.DirEntry, _ error) error {
+		data, _ := os.ReadFile(name)
+		places[name] = string(data)
+		return nil
+	})
+	for place, text := range places {
+		for _, key := range b.vendor.Keys() {
+			if holdsKey(text, key) {
+				b.Errorf("key %s is in %s", key.Fingerprint(), place)
+			}
+		}
+	}
+	if strings.Contains(b.seen.String(), `"msg":"panic"`) {
+		b.Error("the server panicked")
+	}
+	if text := b.seen.String(); b.Failed() {
+		b.Log(text[max(0, len(text)-3000):])
+	}
+}
+
+// holdsKey looks for either half of a key, and for it in hex and in base64.
+func holdsKey(text string, key apikey.Key) bool {
+	k := key.Reveal()
+	for _, form := range []string{k[3:19], k[19:], hex.EncodeToString([]byte(k[3:19])), b64(k[:24]), b64(k[1:25]), b64(k[2:26])} {
+		if strings.Contains(text, form) {
+			return true
+		}
+	}
+	return false
+}
+
+func b64(text string) string { return base64.StdEncoding.EncodeToString([]byte(text)) }
+
+func (b *bed) dump() string {
+	if b.database == "" {
+		return ""
+	}
+	ctx := context.Background()
+	conn := get(pgx.Connect(ctx, b.database))(b)
+	defer conn.Close(ctx)
+	var all string
+	b.must(conn.QueryRow(ctx, `SELECT schema_to_xml('public', true, false, '')::text`).Scan(&all))
+	return all
+}
+
+func TestTheSearchFindsAKey(t *testing.T) {
+	key := keytest.New()
+	for _, text := range []string{key.Reveal()[:20], b64(`{"k":"` + key.Reveal()), b64(`{"ke":"` + key.Reveal()), hex.EncodeToString([]byte(key.Reveal()))} {
+		if !holdsKey(text, key) || holdsKey(text, keytest.New()) {
+			t.Errorf("wrong about %s", text)
+		}
+	}
+}

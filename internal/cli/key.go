@@ -1,0 +1,25 @@
+package cli
+
+import (
+	"context"
+	"io"
+
+	"github.com/spf13/cobra"
+
+	"github.com/keyrelay/keyrelay/client"
+)
+
+func keyCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "key SHOP", Short: "Print a shop's current key", Args: cobra.ExactArgs(1)}
+	return remote(cmd, func(ctx context.Context, c *call) error {
+		credential, err := c.Key(ctx, c.args[0])
+		if err != nil {
+			return err
+		}
+		revealed := struct {
+			Key string `json:"key"` // hides the Credential's own, which marshals as apikey.Mask
+			*client.Credential
+		}{credential.Key.Reveal(), credential}
+		return show(c, revealed, func(w io.Writer) { row(w, revealed.Key) })
+	})
+}
