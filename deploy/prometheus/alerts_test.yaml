@@ -1,0 +1,75 @@
+# promtool test rules alerts_test.yaml
+rule_files: [alerts.yaml]
+tests:
+  - input_series: [{series: 'keyrelay_key_rejected{shop="acme"}', values: '0x9 1x30'}]
+    interval: 1m
+    alert_rule_test:
+      - {alertname: KeyrelayKeyRejected, eval_time: 5m}
+      - alertname: KeyrelayKeyRejected
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: critical, shop: acme}
+            exp_annotations: {summary: "The vendor rejects the key of acme."}
+  - input_series: [{series: 'keyrelay_rotation_unfinished_seconds{shop="acme"}', values: '0+60x30'}]
+    interval: 1m
+    alert_rule_test:
+      - {alertname: KeyrelayRotationStalled, eval_time: 5m}
+      - alertname: KeyrelayRotationStalled
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical, shop: acme}
+            exp_annotations: {summary: "A rotation of acme is unfinished after five minutes."}
+  - input_series: [{series: 'keyrelay_rotation_due_seconds{shop="acme"}', values: '-86000-60x30'}]
+    interval: 1m
+    alert_rule_test:
+      - {alertname: KeyrelayRotationOverdue, eval_time: 5m}
+      - alertname: KeyrelayRotationOverdue
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, shop: acme}
+            exp_annotations: {summary: "The rotation of acme is more than a day overdue."}
+  - input_series: [{series: 'keyrelay_lagging_locations{shop="acme"}', values: '1x30'}]
+    interval: 1m
+    alert_rule_test:
+      - {alertname: KeyrelayStoreLagging, eval_time: 9m}
+      - alertname: KeyrelayStoreLagging
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: warning, shop: acme}
+            exp_annotations: {summary: "A store of acme is not known to hold the key."}
+  - input_series: [{series: 'keyrelay_lagging_consumers{shop="acme"}', values: '1x30'}]
+    interval: 1m
+    alert_rule_test:
+      - {alertname: KeyrelayConsumerLagging, eval_time: 9m}
+      - alertname: KeyrelayConsumerLagging
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: warning, shop: acme}
+            exp_annotations: {summary: "A consumer of acme has not confirmed the key."}
+  - input_series: [{series: 'keyrelay_probes_total{verdict="unknown"}', values: '0+1x30'}]
+    interval: 1m
+    alert_rule_test:
+      - {alertname: KeyrelayVendorUnreachable, eval_time: 5m}
+      - alertname: KeyrelayVendorUnreachable
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "No probe gets a verdict from the vendor."}
+  - input_series: [{series: 'keyrelay_queue_depth', values: '101x30'}]
+    interval: 1m
+    alert_rule_test:
+      - {alertname: KeyrelayQueueBacklog, eval_time: 10m}
+      - alertname: KeyrelayQueueBacklog
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "More than 100 deliveries are waiting."}
+  - input_series: [{series: 'keyrelay_database_up', values: '1x9 0x30'}]
+    interval: 1m
+    alert_rule_test:
+      - {alertname: KeyrelayDown, eval_time: 9m}
+      - alertname: KeyrelayDown
+        eval_time: 13m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "No Keyrelay node answers with a working database."}
