@@ -47,6 +47,7 @@ type Gate struct {
 	policies  *cedar.PolicySet
 	issuers   map[string]*oidcIssuer
 	failures  failures
+	decisions decisions
 }
 
 // New returns a Gate without calling any OIDC issuer.
@@ -142,6 +143,14 @@ func clip(name string) string {
 
 // May decides without recording. It is for choosing what a list or a page shows.
 func (g *Gate) May(p *Principal, action Action, shop rotation.ShopName) bool {
+	// Lists ask once for each shop, which would only push other answers out.
+	if action != ReadKey {
+		return g.decide(p, action, shop)
+	}
+	return g.decisions.of(question{p.Name, p.Role, p.shopList(), shop}, func() bool { return g.decide(p, action, shop) })
+}
+
+func (g *Gate) decide(p *Principal, action Action, shop rotation.ShopName) bool {
 	resource := cedar.NewEntityUID("Shop", cedar.String(shop))
 	if shop == "" {
 		resource = cedar.NewEntityUID("Server", "keyrelay")

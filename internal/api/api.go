@@ -9,6 +9,7 @@ import (
 	"context"
 	"log/slog"
 	"net/http"
+	"os"
 
 	"github.com/danielgtaylor/huma/v2"
 	"github.com/danielgtaylor/huma/v2/adapters/humagin"
@@ -18,6 +19,7 @@ import (
 	"github.com/keyrelay/keyrelay/internal/audit"
 	"github.com/keyrelay/keyrelay/internal/ledger"
 	"github.com/keyrelay/keyrelay/internal/notify"
+	"github.com/keyrelay/keyrelay/internal/redact"
 	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/version"
 )
@@ -48,6 +50,7 @@ type api struct {
 
 func init() {
 	gin.SetMode(gin.ReleaseMode) // in debug mode Gin prints to standard output
+	gin.DefaultWriter, gin.DefaultErrorWriter = redact.Writer(os.Stderr), redact.Writer(os.Stderr)
 	huma.NewError = fromHuma
 	huma.DefaultArrayNullable = false
 }

@@ -2,7 +2,9 @@ package audit
 
 import (
 	"context"
+	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -25,7 +27,8 @@ type Trail struct {
 
 type batch struct {
 	entries []Entry
-	once    sync.Once
+	taken   atomic.Bool   // by the caller who saves it
+	saved   chan struct{} // closed when err is set
 	err     error
 }
 
@@ -115,7 +118,7 @@ func (t *Trail) Turn(ctx context.Context) error {
 
 func (t *Trail) queue(e Entry) *batch {
 	if t.next == nil {
-		t.next = &batch{}
+		t.next = &batch{saved: make(chan struct{})}
 	}
 	e.At = t.Now().UTC()
 	t.next.entries = append(t.next.entries, e)
@@ -124,16 +127,19 @@ func (t *Trail) queue(e Entry) *batch {
 
 // save writes a batch, which goes on filling while the one before is written.
 func (t *Trail) save(ctx context.Context, b *batch) error {
-	b.once.Do(func() {
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Second)
-		defer cancel()
-		t.writing.Lock()
-		defer t.writing.Unlock()
-		t.mu.Lock()
-		entries := b.entries
-		b.entries, t.next = nil, nil
-		t.mu.Unlock()
-		b.err = t.Store.AppendAudit(ctx, entries)
-	})
+	if b.taken.Swap(true) {
+		<-b.saved
+		return b.err
+	}
+	defer close(b.saved)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Second)
+	defer cancel()
+	t.writing.Lock()
+	defer t.writing.Unlock()
+	t.mu.Lock()
+	entries := b.entries
+	b.entries, t.next, b.err = nil, nil, errors.New("the audit trail was not written") // unless the store returns
+	t.mu.Unlock()
+	b.err = t.Store.AppendAudit(ctx, entries)
 	return b.err
 }

@@ -6,12 +6,14 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io/fs"
 	"log/slog"
 	"net"
 	"net/http"
 	"os"
 	"path/filepath"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/keyrelay/keyrelay/client"
@@ -112,19 +114,20 @@ func (s *stage) startProxy(ctx context.Context) error {
 	}
 	ctx, stop := context.WithCancel(ctx)
 	follower := client.New(s.server.URL, token.Token).Follow(ctx, client.FollowOptions{Shop: shop, Consumer: "storefront", Instance: "proxy", Log: s.log})
-	served := make(chan error, 1)
-	go func() { served <- proxy.Serve(ctx, follower) }()
-	s.stops, s.proxyURL = append(s.stops, func() { stop(); <-served }), "http://"+proxy.Addr
+	var serving sync.WaitGroup
+	serving.Go(func() { _ = proxy.Serve(ctx, follower) }) // a proxy that fails shows in the count of requests
+	s.stops, s.proxyURL = append(s.stops, func() { stop(); serving.Wait() }), "http://"+proxy.Addr
 	return nil
 }
 
 // search looks for every key in the debug log and the data directory.
 func (s *stage) search() (files, size int, err error) {
-	err = filepath.WalkDir(s.dir, func(name string, entry os.DirEntry, err error) error {
+	dir := os.DirFS(s.dir)
+	err = fs.WalkDir(dir, ".", func(name string, entry os.DirEntry, err error) error {
 		if err != nil || entry.IsDir() {
 			return err
 		}
-		data, err := os.ReadFile(name)
+		data, err := fs.ReadFile(dir, name)
 		if errors.Is(err, os.ErrNotExist) {
 			return nil
 		}

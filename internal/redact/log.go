@@ -20,7 +20,7 @@ func (w writer) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// Recover, when deferred, logs a panic and stops it. Left to the runtime, the
+// Recover logs a panic and stops it, when deferred. Left to the runtime, the
 // panic's value would go to standard error unmasked.
 func Recover(log *slog.Logger) {
 	if value := recover(); value != nil {

@@ -36,7 +36,7 @@ var finders = []finder{
 
 var (
 	registerMu sync.Mutex
-	registered atomic.Pointer[[][]byte]
+	registered atomic.Pointer[[]anchor]
 )
 
 // Register masks a credential that has no telling shape, such as a password
@@ -49,12 +49,12 @@ func Register(secret string) {
 	}
 	registerMu.Lock()
 	defer registerMu.Unlock()
-	all := [][]byte{[]byte(secret)}
+	all := []anchor{anchorOf(secret)}
 	if old := registered.Load(); old != nil {
 		all = append(all, *old...)
 	}
 	// Longest first, or a secret that contains another would be masked in part.
-	slices.SortFunc(all, func(a, b []byte) int { return len(b) - len(a) })
+	slices.SortFunc(all, func(a, b anchor) int { return len(b.text) - len(a.text) })
 	registered.Store(&all)
 }
 
@@ -63,8 +63,8 @@ func Register(secret string) {
 func Bytes(text []byte) []byte {
 	if secrets := registered.Load(); secrets != nil {
 		for _, secret := range *secrets {
-			if bytes.Contains(text, secret) {
-				text = bytes.ReplaceAll(text, secret, []byte(mask))
+			if secret.in(text, 0) >= 0 {
+				text = bytes.ReplaceAll(text, secret.text, []byte(mask))
 			}
 		}
 	}

@@ -1,6 +1,9 @@
 package redact
 
-import "bytes"
+import (
+	"bytes"
+	"strings"
+)
 
 // A class is a set of bytes.
 type class [256]bool
@@ -31,8 +34,43 @@ var (
 	tokenByte    = classOf(alphanumerics + "+/=_-.~")
 
 	keyPrefix  = []byte("sk_")
+	keyAnchor  = anchorOf("sk_")
 	livePrefix = []byte("live_")
 )
+
+// An anchor is a text to search for, by its rarest byte. On log lines that is
+// several times faster than bytes.Index, which goes by the first.
+type anchor struct {
+	text []byte
+	rare int // an index into text
+}
+
+// byRarity lists the commoner bytes of a log, rarest first. Any other is rarer still.
+const byRarity = `wvkyb_fgh-.cmudpl123456789rsnioa0te ,:"`
+
+func anchorOf(text string) anchor {
+	a := anchor{text: []byte(text)}
+	for i := range a.text {
+		if strings.IndexByte(byRarity, text[i]) < strings.IndexByte(byRarity, text[a.rare]) {
+			a.rare = i
+		}
+	}
+	return a
+}
+
+// in returns where the anchor first is in text[from:], or -1.
+func (a anchor) in(text []byte, from int) int {
+	for ; from+len(a.text) <= len(text); from++ {
+		i := bytes.IndexByte(text[from+a.rare:], a.text[a.rare])
+		if i < 0 {
+			break
+		}
+		if from += i; text[from] == a.text[0] && bytes.HasPrefix(text[from:], a.text) {
+			return from
+		}
+	}
+	return -1
+}
 
 // mistyped is how long a word after "sk_" must be to count as a key whatever its letters.
 const mistyped = 16
@@ -42,11 +80,10 @@ const mistyped = 16
 // takes more to count as one.
 func findKey(text []byte, from int) (start, end int) {
 	for {
-		i := bytes.Index(text[from:], keyPrefix)
-		if i < 0 {
+		at := keyAnchor.in(text, from)
+		if at < 0 {
 			return 0, 0
 		}
-		at := from + i
 		start = at + len(keyPrefix)
 		near := text[:min(len(text), start+mistyped)]
 		digits := hexDigit.end(near, start) - start
@@ -83,14 +120,14 @@ func findHex(text []byte, from int) (start, end int) {
 
 // after finds a token of at least shortest bytes that follows prefix.
 func after(prefix string, shortest int) finder {
-	anchor := []byte(prefix)
+	anchor := anchorOf(prefix)
 	return func(text []byte, from int) (start, end int) {
 		for {
-			i := bytes.Index(text[from:], anchor)
+			i := anchor.in(text, from)
 			if i < 0 {
 				return 0, 0
 			}
-			start = from + i + len(anchor)
+			start = i + len(prefix)
 			if end = tokenByte.end(text, start); end-start >= shortest {
 				return start, end
 			}

@@ -42,8 +42,8 @@ func (s *Stream) Write(p []byte) (int, error) {
 	upTo := max(done, undecided(text, masked))
 	rest := text[done:upTo]
 	if len(out) > 0 {
-		s.out = append(out, rest...)
-		rest = s.out
+		out = append(out, rest...)
+		s.out, rest = out, out
 	}
 	// "sk_" and the byte before it decide what the next bytes are.
 	keep := max(masked, upTo-len(keyPrefix)-1)

@@ -49,7 +49,7 @@ func New(options Options) *Sandbox {
 	s.route("/api/plugin/shops/{shop}/", 100, time.Minute, func(string, []byte) object { return object{} })
 	s.mux.HandleFunc("POST /dashboard/{shop}/rotate", func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Content-Type", "text/plain")
-		_, _ = io.WriteString(w, s.Rotate(r.PathValue("shop")).Reveal()+"\n")
+		_, _ = io.WriteString(w, s.Rotate(r.PathValue("shop")).Reveal()+"\n") //nolint:gosec // the reply is a fresh key, and holds none of the request
 	})
 	return s
 }

@@ -26,7 +26,7 @@ import (
 // Where the server's own two secrets come from: a variable, or else a file in the
 // data directory.
 const (
-	adminTokenVariable = "KEYRELAY_ADMIN_TOKEN"
+	adminTokenVariable = "KEYRELAY_ADMIN_TOKEN" //nolint:gosec // a name, and no credential
 	masterKeyVariable  = "KEYRELAY_MASTER_KEY"
 	AdminTokenFile     = "admin.token"
 	masterKeyFile      = "master.key"

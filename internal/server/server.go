@@ -133,7 +133,7 @@ func (s *Server) start(ctx context.Context) error {
 		CheckInterval: time.Duration(s.config.CheckInterval), MinInterval: time.Duration(s.config.MinRotationInterval),
 		Reminders: reminders(s.config), Alone: !db.Shared(),
 	})
-	sender := notify.NewSender(notify.Guard{AllowLoopback: s.config.OnLoopback()}, cmp.Or(s.config.PublicURL, s.URL))
+	sender := notify.NewSender(notify.Guard{AllowLoopback: s.config.OnLoopback()}, s.consoleURL(listener))
 	s.onClose(engine.Close)
 	queue, err := jobs.Start(ctx, jobs.Options{Ledger: db, Engine: engine, Sender: sender, Channels: channels, Log: s.Log})
 	if err != nil {
@@ -192,6 +192,14 @@ func (s *Server) listen(ctx context.Context) (net.Listener, error) {
 	}
 	s.URL = "https://" + listener.Addr().String()
 	return tls.NewListener(listener, secure), nil
+}
+
+// consoleURL is empty if the server listens on every address and has not been told its own.
+func (s *Server) consoleURL(listener net.Listener) string {
+	if listener.Addr().(*net.TCPAddr).IP.IsUnspecified() {
+		return s.config.PublicURL
+	}
+	return cmp.Or(s.config.PublicURL, s.URL)
 }
 
 func (s *Server) serve(life context.Context, listener net.Listener, handler http.Handler, drain func()) {

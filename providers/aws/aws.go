@@ -30,7 +30,7 @@ const (
 )
 
 var (
-	validName = regexp.MustCompile(`^[A-Za-z0-9/_+=.@-]{1,512}$`)
+	validName = regexp.MustCompile(`^[A-Za-z0-9/_+=.@-]+$`)
 	arnSuffix = regexp.MustCompile(`-[A-Za-z0-9]{6}$`)
 )
 

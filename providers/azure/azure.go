@@ -26,7 +26,7 @@ const (
 	maxTags     = 15
 )
 
-var validName = regexp.MustCompile(`^[A-Za-z0-9-]{1,127}$`)
+var validName = regexp.MustCompile(`^[A-Za-z0-9-]+$`)
 
 // A Store is one key vault.
 type Store struct {
@@ -36,7 +36,7 @@ type Store struct {
 
 // Resolve implements [providers.Provider].
 func (s *Store) Resolve(ref providers.Ref) (providers.Place, error) {
-	if !validName.MatchString(ref.Path) {
+	if len(ref.Path) > 127 || !validName.MatchString(ref.Path) {
 		return providers.Place{}, errors.New(`an Azure name is up to 127 letters, digits and dashes; .NET reads "Neuroon--ApiKey" as Neuroon:ApiKey`)
 	}
 	return providers.Place{Ref: ref, Backend: s.backend, Name: ref.Path, FoldsCase: true}, nil

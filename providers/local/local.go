@@ -23,7 +23,7 @@ import (
 	"github.com/keyrelay/keyrelay/providers"
 )
 
-var validPath = regexp.MustCompile(`^[A-Za-z0-9._/-]{1,200}$`)
+var validPath = regexp.MustCompile(`^[A-Za-z0-9._/-]+$`)
 
 // A Store is a directory of sealed files.
 type Store struct {
@@ -46,7 +46,7 @@ func New(dir, masterKey string) (*Store, error) {
 
 // Resolve implements [providers.Provider].
 func (s *Store) Resolve(ref providers.Ref) (providers.Place, error) {
-	if !validPath.MatchString(ref.Path) {
+	if len(ref.Path) > 200 || !validPath.MatchString(ref.Path) {
 		return providers.Place{}, errors.New(`a local path is up to 200 letters, digits and "._/-"`)
 	}
 	// Case is folded because some file systems fold it.

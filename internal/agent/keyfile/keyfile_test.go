@@ -124,11 +124,11 @@ func write(t *testing.T, target keyfile.Target, key apikey.Key) (changed bool) {
 }
 
 func TestKeepsModeAndLinkAndMakesNewFilesPrivate(t *testing.T) {
-	dir, key := t.TempDir(), keytest.New()
+	dir := t.TempDir()
 	file, link := filepath.Join(dir, "real"), keyfile.Target{Format: keyfile.Env, Path: filepath.Join(dir, "link")}
 	must(t, os.Symlink("real", link.Path))
 	for _, mode := range []os.FileMode{0o600, 0o640} {
-		if key = keytest.New(); !write(t, link, key) || write(t, link, key) {
+		if key := keytest.New(); !write(t, link, key) || write(t, link, key) {
 			t.Error("want one change and then none")
 		}
 		if info, err := os.Lstat(file); err != nil || info.Mode() != mode {
