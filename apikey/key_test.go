@@ -98,7 +98,7 @@ func TestParseTakesAKeyAsPeopleSaveIt(t *testing.T) {
 func TestParseSaysWhatIsWrongWithoutQuoting(t *testing.T) {
 	k := keytest.New().Reveal()
 	for text, want := range map[string]string{
-		" \n":                             "empty",
+		"\r\n":                            "empty",
 		"hunter2":                         "no key found",
 		k[3:]:                             `no "sk_" before`,
 		k[:34]:                            "31 characters",

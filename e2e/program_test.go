@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"net"
 	"os"
 	"os/exec"
 	"regexp"
@@ -115,12 +114,6 @@ func (b *bed) serve(listen string) *program {
 }
 
 const anyPort = "127.0.0.1:0"
-
-func (b *bed) freeAddress() string {
-	listener := get(new(net.ListenConfig).Listen(b.Context(), "tcp", anyPort))(b)
-	defer listener.Close()
-	return listener.Addr().String()
-}
 
 func needsProgram(t testing.TB, name string) {
 	t.Helper()

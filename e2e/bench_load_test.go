@@ -1,0 +1,172 @@
+package e2e
+
+import (
+	"bufio"
+	"database/sql"
+	"fmt"
+	"io"
+	"log/slog"
+	"net/http"
+	"net/http/httputil"
+	"net/url"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/gin-gonic/gin"
+
+	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/agent"
+	"github.com/keyrelay/keyrelay/internal/api"
+	"github.com/keyrelay/keyrelay/internal/config"
+	"github.com/keyrelay/keyrelay/internal/keytest"
+	"github.com/keyrelay/keyrelay/internal/outbound"
+	"github.com/keyrelay/keyrelay/internal/server"
+)
+
+const keyPath = "/v1/shops/acme/key"
+
+// bareGin serves the key route's reply after calling first, and checks nothing.
+func (b *bench) bareGin(first func(*gin.Context)) string {
+	key, router := keytest.New(), gin.New()
+	body := api.Credential{Key: key.Reveal(), Generation: 1, Fingerprint: key.Fingerprint(), ShopID: shopID, APIURL: b.vendorURL}
+	router.GET("/v1/shops/:shop/key", first, func(c *gin.Context) {
+		c.Header("Cache-Control", "no-store")
+		c.Header("X-Content-Type-Options", "nosniff")
+		c.JSON(http.StatusOK, body)
+	})
+	return b.listen(router.ServeHTTP)
+}
+
+func BenchmarkKeyReads(t *testing.B) {
+	b := newBench(t)
+	query := func(*gin.Context) {}
+	if b.database != "" {
+		db := get(sql.Open("pgx", b.database))(b.bed)
+		defer db.Close()
+		db.SetMaxIdleConns(16)
+		query = func(c *gin.Context) {
+			var generation int
+			if db.QueryRowContext(c.Request.Context(), `SELECT generation FROM shops WHERE name = $1`, c.Param("shop")).Scan(&generation) != nil {
+				c.AbortWithStatus(http.StatusInternalServerError)
+			}
+		}
+	}
+	request := rawRequest("GET", keyPath, b.reader.Token, "")
+	row{measure: "Key reads, against a bare Gin handler", on: b.on, unit: "a second", target: "≥ 0.6×"}.take(9, b.load(b.reader.Addr, request), b.load(b.bareGin(query), request))
+}
+
+func BenchmarkWakingReaders(t *testing.B) {
+	b := newBench(t)
+	const readers = 5000
+	var broadcast atomic.Pointer[chan struct{}]
+	bare := b.bareGin(func(c *gin.Context) {
+		timer := time.NewTimer(time.Minute)
+		defer timer.Stop()
+		select {
+		case <-*broadcast.Load():
+		case <-timer.C:
+		case <-c.Request.Context().Done():
+		}
+	})
+	// wake parks the readers, and times from the trigger until the last has its reply.
+	wake := func(url string, trigger func()) float64 {
+		request := rawRequest("GET", keyPath+"?wait=1m&known="+string(b.status().Fingerprint), b.reader.Token, "")
+		var all sync.WaitGroup
+		for _, w := range b.wires(url, readers) {
+			defer w.Close()
+			get(w.Write(request))(b.bed)
+			all.Go(func() { want(b.bed, "a reader's reply", w.gets200(), true) })
+		}
+		time.Sleep(time.Second)
+		return millis(func() { trigger(); all.Wait() })
+	}
+	row{measure: "Waking 5,000 readers, against a bare Gin broadcast", on: b.on, unit: "ms", target: "≤ 1.5×"}.take(5, func() float64 {
+		return wake(b.reader.Addr, func() { b.submit(b.vendor.Rotate(shopID), 0) })
+	}, func() float64 {
+		broadcast.Store(new(make(chan struct{})))
+		return wake(bare, func() { close(*broadcast.Load()) })
+	})
+}
+
+func BenchmarkProxy(t *testing.B) {
+	once(t)
+	useReleaseBuild(t)
+	b := newBench(t)
+	idle := b.agent("--proxy", anyPort)
+	b.awaitConsumer()
+
+	// The sandbox takes a lock, so a handler that does nothing plays the vendor.
+	b.vendorURL = b.listen(func(w http.ResponseWriter, r *http.Request) { _, _ = io.Copy(io.Discard, r.Body); fmt.Fprint(w, "{}") })
+	b.restart()
+	proxy := get(agent.Listen(b.Context(), agent.ProxyOptions{Addr: anyPort, MaxHeld: agent.MaxHeld, Log: b.node.Log}))(b.bed)
+	go func() {
+		_ = proxy.Serve(b.Context(), b.Follow(b.Context(), client.FollowOptions{Shop: shop, Log: b.node.Log}))
+	}()
+	bare := httputil.NewSingleHostReverseProxy(get(url.Parse(b.vendorURL))(b.bed))
+	bare.Transport = outbound.Transport() // the default keeps two connections, which would flatter us
+	request := rawRequest("POST", syncPath, "", strings.Repeat("x", 1024))
+	row{measure: "Proxied POSTs of 1 KiB, against a bare ReverseProxy", unit: "a second", target: "≥ 0.9×"}.take(9, b.load("http://"+proxy.Addr, request), b.load(b.listen(bare.ServeHTTP), request))
+	row{measure: "An idle agent's peak memory", unit: "MiB", target: "< 40 MiB", ours: []float64{idle.peakMiB()}}.print()
+}
+
+func BenchmarkLogging(t *testing.B) {
+	once(t)
+	b := newBench(t) // so that its credentials are registered with the scrubber
+	// A file, as standard error is.
+	sink := get(os.Create(filepath.Join(t.TempDir(), "log")))(b.bed)
+	defer sink.Close()
+	for _, to := range []struct {
+		name string
+		io.Writer
+	}{{"a file", sink}, {"io.Discard", io.Discard}} {
+		lines := func(log *slog.Logger) func() float64 {
+			return func() float64 {
+				return 50 * millis(func() {
+					for range 20_000 {
+						log.Info("rotation", "shop", shop, "rotation", "rot_wjmeb4vkqmkqjptzgx5g", "step", "store", "detail", "vault:shops/acme#api_key verified")
+					}
+				})
+			}
+		}
+		row{measure: "Logging a line to " + to.name + ", against plain slog JSON", unit: "ns", target: "≤ 1.2×"}.take(15, lines(server.NewLogger(to, config.Log{})), lines(slog.New(slog.NewJSONHandler(to, nil))))
+	}
+}
+
+func BenchmarkRedactAndScan(t *testing.B) {
+	once(t)
+	useReleaseBuild(t)
+	b := newBed(t)
+	logFile := get(os.Create(filepath.Join(t.TempDir(), "app.log")))(b)
+	defer logFile.Close()
+	out := bufio.NewWriterSize(logFile, 1<<20)
+	for size, n := 0, 0; size < 1<<30; n++ {
+		detail := "catalogue synced"
+		if n%10_000 == 0 {
+			detail = keytest.New().Reveal()
+		}
+		size += get(fmt.Fprintf(out, `{"time":"2027-01-10T12:00:%02dZ","level":"INFO","msg":"%s","request_id":"%016x","path":"%s","status":200,"took_ms":%d}`+"\n", n%60, detail, n*2654435761, syncPath, n%977))(b)
+	}
+	b.must(out.Flush())
+	speed := func(code int, argv ...string) func() float64 {
+		return func() float64 {
+			get(logFile.Seek(0, io.SeekStart))(b)
+			cmd := exec.CommandContext(t.Context(), argv[0], argv[1:]...)
+			cmd.Stdin, cmd.Env = logFile, append(os.Environ(), "LC_ALL=C", "XDG_STATE_HOME="+t.TempDir())
+			if argv[len(argv)-1] == logFile.Name() {
+				cmd.Stdout = io.Discard // through a pipe: with /dev/null, grep stops at its first match
+			}
+			took := millis(func() { _ = cmd.Run() })
+			want(b, argv[0]+"'s exit code", cmd.ProcessState.ExitCode(), code)
+			return 1024 / (took / 1000)
+		}
+	}
+	const pattern = "sk_[0-9a-fA-F]{32}"
+	row{measure: "`redact` on 1 GiB, against `sed -E`", unit: "MiB/s", target: "≥ 5×"}.take(3, speed(0, "keyrelay", "redact"), speed(0, "sed", "-E", "s/"+pattern+"/sk_[redacted]/g"))
+	row{measure: "`scan` on 1 GiB, against `grep -En`", unit: "MiB/s", target: "≥ 1×"}.take(5, speed(1, "keyrelay", "scan", logFile.Name()), speed(0, "grep", "-En", pattern, logFile.Name()))
+}

@@ -1,0 +1,224 @@
+package e2e
+
+import (
+	"fmt"
+	"log/slog"
+	"net/http"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
+	"github.com/Azure/azure-sdk-for-go/sdk/azidentity"
+	"github.com/Azure/azure-sdk-for-go/sdk/security/keyvault/azsecrets"
+	"github.com/aws/aws-sdk-go-v2/credentials"
+	"github.com/aws/aws-sdk-go-v2/service/secretsmanager"
+	"github.com/aws/aws-secretsmanager-caching-go/v2/secretcache"
+	vaultapi "github.com/hashicorp/vault/api"
+
+	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/ledger"
+	"github.com/keyrelay/keyrelay/internal/outbound"
+	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/standin"
+)
+
+const outsideCall = 100 * time.Millisecond
+
+func (b *bed) plainAWS() *secretsmanager.Client {
+	return secretsmanager.New(secretsmanager.Options{Region: "eu-west-1", BaseEndpoint: &b.aws.URL, Credentials: credentials.NewStaticCredentialsProvider("test", "test", "")})
+}
+
+func (b *bed) succeeds(c *http.Client, method, url, key string) bool {
+	request, _ := http.NewRequestWithContext(b.Context(), method, url, strings.NewReader("{}"))
+	request.Header.Set(client.KeyHeader, key)
+	response, err := c.Do(request)
+	return err == nil && response.Body.Close() == nil && response.StatusCode == http.StatusOK
+}
+
+func BenchmarkFailedRequests(t *testing.B) {
+	b := newBench(t)
+	plain, proxy := outbound.Client(outbound.Transport()), b.proxy()
+	follower := b.reader.Follow(b.Context(), client.FollowOptions{Shop: shop, Log: b.node.Log})
+	following := &http.Client{Transport: &client.Transport{Follower: follower}}
+	cached := func(life time.Duration) func() bool {
+		cache := get(secretcache.New(func(c *secretcache.Cache) { c.Client, c.CacheItemTTL = b.plainAWS(), life.Nanoseconds() }))(b.bed)
+		return func() bool {
+			key, _ := cache.GetSecretString("shops/acme")
+			return b.succeeds(plain, "POST", b.vendorURL+syncPath, key)
+		}
+	}
+	var failed [4][]float64
+	for range 5 {
+		var counts [4]atomic.Int64
+		var all sync.WaitGroup
+		consumers := []func() bool{
+			func() bool { return b.succeeds(following, "POST", b.vendorURL+syncPath, "") },
+			func() bool { return b.succeeds(plain, "POST", proxy.Addr+syncPath, "") },
+			cached(time.Duration(secretcache.DefaultCacheItemTTL)), cached(time.Second),
+		}
+		pace := time.NewTicker(time.Second / 50)
+		for n := range 125 {
+			if <-pace.C; n == 25 {
+				all.Go(func() { _, _ = b.Rotate(b.Context(), shop, client.RotateOptions{Key: b.vendor.Rotate(shopID)}) })
+			}
+			for i, send := range consumers {
+				all.Go(func() {
+					if !send() {
+						counts[i].Add(1)
+					}
+				})
+			}
+		}
+		all.Wait()
+		for i := range counts {
+			failed[i] = append(failed[i], float64(counts[i].Load()))
+		}
+	}
+	row{"Failed requests in the 2 s after a rotation: Go client, against AWS's cache at its default life", b.on, "of 100", "0", failed[0], failed[2]}.print()
+	row{"The same: proxy, against AWS's cache at 1 s", b.on, "of 100", "0", failed[1], failed[3]}.print()
+}
+
+func (b *bench) probe(key apikey.Key) {
+	want(b.bed, "the probe", b.succeeds(http.DefaultClient, "GET", b.vendorURL+"/api/plugin/shops/me", key.Reveal()), true)
+}
+
+func BenchmarkSubmissionToConsumer(t *testing.B) {
+	b := newBench(t)
+	b.delayAll(outsideCall)
+	key := b.rotate()
+	row{measure: "Submission to a waiting consumer, against one probe", on: b.on, unit: "ms", target: "≤ 1.15×"}.take(9, func() float64 {
+		woken := b.waiter(b.reader)
+		key = b.vendor.Rotate(shopID)
+		var id string
+		defer func() { b.awaitDone(id) }()
+		return millis(func() { id = b.submit(key, 0).ID; get(woken())(b.bed) })
+	}, func() float64 { return millis(func() { b.probe(key) }) })
+}
+
+func BenchmarkSubmissionToStores(t *testing.B) {
+	b := newBench(t)
+	vault, aws := get(vaultapi.NewClient(&vaultapi.Config{Address: b.vault.URL}))(b.bed), b.plainAWS()
+	vault.SetToken(b.vault.Token)
+	options := azcore.ClientOptions{Transport: get(outbound.Trusting(b.azure.CAFile))(b.bed)}
+	options.Cloud.ActiveDirectoryAuthorityHost = b.azure.URL
+	credential := get(azidentity.NewClientSecretCredential(standin.AzureTenant, "app", "test", &azidentity.ClientSecretCredentialOptions{ClientOptions: options, DisableInstanceDiscovery: true}))(b.bed)
+	azure := get(azsecrets.NewClient(b.azure.URL, credential, &azsecrets.ClientOptions{ClientOptions: options, DisableChallengeResourceVerification: true}))(b.bed)
+	b.aws.Put("script", "old")
+	b.delayAll(outsideCall)
+	version := 0
+	row{measure: "Submission to three stores, against a script with no checks", on: b.on, unit: "ms", target: "≤ 0.85×"}.take(7, func() float64 {
+		key := b.vendor.Rotate(shopID)
+		var id string
+		defer func() { b.awaitDone(id) }()
+		return millis(func() {
+			for id = b.submit(key, 0).ID; !b.storesHold(key); {
+				time.Sleep(time.Millisecond)
+			}
+		})
+	}, func() float64 {
+		key := b.vendor.Rotate("shop_script")
+		return millis(func() {
+			b.probe(key)
+			version = get(vault.KVv2("secret").Put(b.Context(), "script", map[string]any{"api_key": key.Reveal()}, vaultapi.WithCheckAndSet(version)))(b.bed).VersionMetadata.Version
+			get(aws.PutSecretValue(b.Context(), &secretsmanager.PutSecretValueInput{SecretId: new("script"), SecretString: new(key.Reveal()), VersionStages: []string{"AWSCURRENT"}}))(b.bed)
+			get(azure.SetSecret(b.Context(), "script", azsecrets.SetSecretParameters{Value: new(key.Reveal())}, nil))(b.bed)
+		})
+	})
+}
+
+func BenchmarkRecovery(t *testing.B) {
+	useReleaseBuild(t)
+	b := newBed(t)
+	node, app := b.serve(anyPort), b.hook()
+	b.register()
+	get(b.PutConsumer(b.Context(), shop, "app", client.ConsumerSpec{WebhookURL: app.url}))(b)
+	b.delayAll(outsideCall)
+	r := row{measure: "From starting again after kill -9 to done", on: b.engine(), unit: "ms", target: "≤ 2 s"}
+	for step := range 7 {
+		id := b.submit(b.vendor.Rotate(shopID), 0).ID
+		time.Sleep(time.Duration(step) * outsideCall)
+		node.kill()
+		r.ours = append(r.ours, millis(func() { node = b.serve(anyPort); b.awaitDone(id) }))
+	}
+	r.print()
+}
+
+func (b *bed) engine() string {
+	if b.database == "" {
+		return "SQLite"
+	}
+	return "PostgreSQL"
+}
+
+func BenchmarkManyShops(t *testing.B) {
+	useReleaseBuild(t)
+	var beds [2]*bed
+	var nodes [2]*program
+	for i, shops := range []int{10_000, 1000} {
+		b := newBed(t)
+		b.logLevel = "info"
+		beds[i], nodes[i] = b, b.serve(anyPort)
+		b.register()
+		b.populate(shops - 1)
+	}
+	compare := func(measure, unit, target string, rounds int, take func(i int, b *bed) float64) {
+		row{measure: "10,000 shops against 1,000: " + measure, on: beds[0].engine(), unit: unit, target: target}.take(rounds,
+			func() float64 { return take(0, beds[0]) }, func() float64 { return take(1, beds[1]) })
+	}
+	compare("start-up", "ms", "≤ 11×", 5, func(i int, b *bed) float64 {
+		nodes[i].kill()
+		return millis(func() { nodes[i] = b.serve(anyPort) })
+	})
+	compare("listing them all", "ms", "≤ 11×", 5, func(_ int, b *bed) float64 {
+		return millis(func() {
+			for _, err := range client.New(b.Addr, b.Token).Shops(b.Context()) {
+				b.must(err)
+			}
+		})
+	})
+	compare("one rotation", "ms", "≤ 1.2×", 31, func(_ int, b *bed) float64 { return millis(func() { b.rotate() }) })
+	compare("peak memory", "MiB", "< 256 MiB", 1, func(i int, b *bed) float64 {
+		b.wantReply(b.raw(b.Client, "GET", "/metrics", ""), 200, "")
+		return nodes[i].peakMiB()
+	})
+	var ledgers [2]*ledger.Ledger
+	for i, b := range beds {
+		nodes[i].kill()
+		open, where := ledger.OpenSQLite, b.dataDir
+		if b.database != "" {
+			open, where = ledger.OpenPostgres, b.database
+		}
+		ledgers[i] = get(open(b.Context(), where, slog.New(slog.DiscardHandler)))(b)
+		defer ledgers[i].Close()
+	}
+	compare("a scheduler pass with nothing due", "µs", "≤ 11×", 9, func(i int, b *bed) float64 {
+		return millis(func() {
+			for range 1000 {
+				get(ledgers[i].Due(b.Context(), rotation.ToAdvance, time.Now(), 256))(b)
+			}
+		})
+	})
+}
+
+// populate registers shops that have a schedule and no key yet.
+func (b *bed) populate(shops int) {
+	var next atomic.Int64
+	var all sync.WaitGroup
+	for range 8 {
+		all.Go(func() {
+			for n := next.Add(1); n <= int64(shops); n = next.Add(1) {
+				name := fmt.Sprint("shop_", n)
+				spec := client.ShopSpec{ShopID: name, Schedule: &client.Schedule{Every: "90d"}, Locations: []client.LocationSpec{{Store: "vault", Path: "shops/" + name}, {Store: "aws", Path: name}}}
+				if _, err := client.New(b.Addr, b.Token).PutShop(b.Context(), name, spec); err != nil {
+					b.Error(err)
+					return
+				}
+			}
+		})
+	}
+	all.Wait()
+}

@@ -1,0 +1,169 @@
+package e2e
+
+import (
+	"bufio"
+	"cmp"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"runtime"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/keyrelay/keyrelay/client"
+)
+
+// A bench is a bed with one node on SQLite or two on PostgreSQL. Keys are
+// submitted to the first node, and read from the last.
+type bench struct {
+	*bed
+	on     string
+	reader *client.Client // a consumer's
+}
+
+func newBench(t *testing.B) *bench {
+	b := &bench{bed: newBed(t)}
+	b.logLevel, b.on = "info", b.engine()
+	last := b.start()
+	if b.database != "" {
+		b.start()
+	}
+	b.register()
+	b.rotate()
+	b.reader = client.New(last.Addr, b.as("app", client.RoleConsumer, shop).Token)
+	return b
+}
+
+// once skips, in the run on PostgreSQL, what does not depend on the database.
+func once(t *testing.B) {
+	if os.Getenv("KEYRELAY_TEST_POSTGRES") != "" {
+		t.Skip("measured in the run on SQLite")
+	}
+}
+
+// A row is one line of the table, with a figure for each round.
+type row struct {
+	measure, on, unit, target string
+	ours, theirs              []float64
+}
+
+// take measures both in turn, after a round of warming up, so that each ratio is
+// of neighbours in time.
+func (r row) take(rounds int, ours, theirs func() float64) {
+	for round := range rounds + 1 {
+		runtime.GC()
+		baseline := theirs()
+		runtime.GC()
+		if figure := ours(); round > 0 {
+			r.ours, r.theirs = append(r.ours, figure), append(r.theirs, baseline)
+		}
+	}
+	r.print()
+}
+
+func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
+
+func (r row) figure(value float64) string {
+	if value >= 100 {
+		return fmt.Sprintf("%.0f %s", value, r.unit)
+	}
+	return fmt.Sprintf("%.3g %s", value, r.unit)
+}
+
+func (r row) print() {
+	var ratios []float64
+	for i := range r.theirs {
+		ratios = append(ratios, r.ours[i]/max(r.theirs[i], 1e-9))
+	}
+	baseline, spread := "", fmt.Sprintf("(%.3g–%.3g %s)", slices.Min(r.ours), slices.Max(r.ours), r.unit)
+	if len(ratios) > 0 {
+		baseline, spread = r.figure(median(r.theirs)), fmt.Sprintf("%.2f× (%.2f–%.2f)", median(ratios), slices.Min(ratios), slices.Max(ratios))
+	}
+	fmt.Fprintf(os.Stdout, "\n| %s | %s | %s | %s | %s | %s |\n", r.measure, cmp.Or(r.on, "either"), r.figure(median(r.ours)), baseline, spread, r.target)
+}
+
+func millis(do func()) float64 {
+	start := time.Now()
+	do()
+	return time.Since(start).Seconds() * 1000
+}
+
+// A wire is a bare connection. It costs less than an http.Client, so that the
+// figures are more the server's than the load's.
+type wire struct {
+	net.Conn
+	replies *bufio.Reader
+}
+
+func (b *bed) wires(url string, n int) (wires []wire) {
+	for range n {
+		conn := get(new(net.Dialer).DialContext(b.Context(), "tcp", strings.TrimPrefix(url, "http://")))(b)
+		b.Cleanup(func() { _ = conn.Close() })
+		wires = append(wires, wire{conn, bufio.NewReaderSize(conn, 1024)})
+	}
+	return wires
+}
+
+func rawRequest(method, path, token, body string) []byte {
+	return fmt.Appendf(nil, "%s %s HTTP/1.1\r\nHost: 127.0.0.1\r\nAuthorization: Bearer %s\r\nContent-Length: %d\r\n\r\n%s", method, path, token, len(body), body)
+}
+
+func (w wire) gets200() bool {
+	response, err := http.ReadResponse(w.replies, nil)
+	if err != nil {
+		return false
+	}
+	_, err = io.Copy(io.Discard, response.Body)
+	return response.Body.Close() == nil && err == nil && response.StatusCode == http.StatusOK
+}
+
+// load returns a measure of requests a second, over 16 connections.
+func (b *bed) load(url string, request []byte) func() float64 {
+	wires := b.wires(url, 16)
+	return func() float64 {
+		const span = 400 * time.Millisecond
+		var answered atomic.Int64
+		var all sync.WaitGroup
+		end := time.Now().Add(span)
+		for _, w := range wires {
+			all.Go(func() {
+				for ; time.Now().Before(end); answered.Add(1) {
+					if _, err := w.Write(request); err != nil || !w.gets200() {
+						b.Error("a request failed")
+						return
+					}
+				}
+			})
+		}
+		all.Wait()
+		return float64(answered.Load()) / span.Seconds()
+	}
+}
+
+// useReleaseBuild puts the real binary on the PATH. The test binary that otherwise
+// stands in for it is larger, and slower to start.
+func useReleaseBuild(t *testing.B) {
+	dir := t.TempDir()
+	build := exec.CommandContext(t.Context(), "go", "build", "-ldflags", "-s -w", "-o", filepath.Join(dir, "keyrelay"), "../cmd/keyrelay")
+	build.Env = append(os.Environ(), "CGO_ENABLED=0")
+	if out, err := build.CombinedOutput(); err != nil {
+		t.Fatalf("%v: %s", err, out)
+	}
+	t.Setenv("PATH", dir+string(filepath.ListSeparator)+os.Getenv("PATH"))
+}
+
+// peakMiB is the most memory that a program has had resident.
+func (p *program) peakMiB() float64 {
+	status := get(os.ReadFile(fmt.Sprintf("/proc/%d/status", p.Process.Pid)))(p.b)
+	return get(strconv.ParseFloat(string(regexp.MustCompile(`VmHWM:\s*(\d+)`).FindSubmatch(status)[1]), 64))(p.b) / 1024
+}
