@@ -90,7 +90,7 @@ func BenchmarkSubmissionToConsumer(t *testing.B) {
 	b := newBench(t)
 	b.delayAll(outsideCall)
 	key := b.rotate()
-	row{measure: "Submission to a waiting consumer, against one probe", on: b.on, unit: "ms", target: "≤ 1.15×"}.take(9, func() float64 {
+	row{measure: "Submission to a waiting consumer, against one probe", on: b.on, unit: "ms", target: "≤ 1.15×"}.take(15, func() float64 {
 		woken := b.waiter(b.reader)
 		key = b.vendor.Rotate(shopID)
 		var id string

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"time"
 
 	"github.com/danielgtaylor/huma/v2"
 
@@ -46,20 +47,11 @@ func (a *api) getKey(ctx context.Context, in *struct {
 	if err != nil {
 		return nil, err
 	}
-	who := callerOf(ctx)
-	if in.Known != "" {
-		if !in.Known.Valid() {
-			return nil, &rotation.FieldError{Field: "known", Err: errBadFingerprint}
-		}
-		if err := a.Engine.AwaitCommit(ctx, in.Shop, in.Known, wait, a.Draining.Done()); err != nil {
-			return nil, err
-		}
-		// The token may have been revoked during the wait.
-		if who.Principal, err = a.Gate.Authenticate(ctx, who.token, who.address); err != nil {
-			return nil, err
-		}
+	if in.Known != "" && !in.Known.Valid() {
+		return nil, &rotation.FieldError{Field: "known", Err: errBadFingerprint}
 	}
-	key, head, err := a.Engine.Key(ctx, in.Shop, in.Known)
+	who := callerOf(ctx)
+	key, head, err := a.awaitKey(ctx, who, in.Known, time.Now().Add(wait))
 	if err != nil {
 		return nil, err
 	} else if key.IsZero() {
@@ -70,6 +62,24 @@ func (a *api) getKey(ctx context.Context, in *struct {
 		return nil, err
 	}
 	return &keyReply{http.StatusOK, &Credential{key.Reveal(), int64(head.Generation), head.Fingerprint, head.ShopID, a.VendorURLs[head.Environment]}}, nil
+}
+
+// awaitKey returns the zero Key if the known one is still current at the deadline.
+func (a *api) awaitKey(ctx context.Context, who *caller, known apikey.Fingerprint, deadline time.Time) (key apikey.Key, head rotation.Head, err error) {
+	if known == "" {
+		return a.Engine.Key(ctx, who.Shop, "")
+	}
+	for woken := true; woken && err == nil && key.IsZero(); {
+		if woken, err = a.Engine.AwaitCommit(ctx, who.Shop, known, deadline, a.Draining.Done()); err != nil {
+			return key, head, err
+		}
+		// The token may have been revoked during the wait.
+		if who.Principal, err = a.Gate.Authenticate(ctx, who.token, who.address); err != nil {
+			return key, head, err
+		}
+		key, head, err = a.Engine.Key(ctx, who.Shop, known)
+	}
+	return key, head, err
 }
 
 func (a *api) identify(ctx context.Context, in *struct {

@@ -25,15 +25,11 @@ func (l *Ledger) appendAudit(ctx context.Context, t *tx, entries []audit.Entry) 
 	if err := l.exclusive(ctx, t, auditLock); err != nil {
 		return err
 	}
-	head, err := loadAuditHead(ctx, t)
+	head, last, err := loadAuditHead(ctx, t)
 	if err != nil {
 		return err
 	}
 	// A head that was set back must not make new entries collide, and so lock everyone out.
-	var last int64
-	if err := t.QueryRowContext(ctx, `SELECT coalesce(max(seq), 0) FROM audit`).Scan(&last); err != nil {
-		return err
-	}
 	head.Seq = max(head.Seq, last)
 	head = l.chain.Link(head, entries)
 	for _, e := range entries {
@@ -50,14 +46,17 @@ func encodeHead(head audit.Head) string { return fmt.Sprint(head.Seq, " ", head.
 
 // AuditHead implements [audit.Store].
 func (l *Ledger) AuditHead(ctx context.Context) (audit.Head, error) {
-	return loadAuditHead(ctx, l.reader)
+	head, _, err := loadAuditHead(ctx, l.reader)
+	return head, err
 }
 
-// loadAuditHead returns a head that fails verification if it is missing or garbled.
-func loadAuditHead(ctx context.Context, q querier) (head audit.Head, err error) {
-	text, err := setting(ctx, q, auditHead)
+// loadAuditHead returns the head, which fails verification if it is missing or
+// garbled, and the number of the last entry that is really there.
+func loadAuditHead(ctx context.Context, q querier) (head audit.Head, last int64, err error) {
+	var text string
+	err = q.QueryRowContext(ctx, `SELECT coalesce((SELECT value FROM settings WHERE name = $1), ''), coalesce((SELECT max(seq) FROM audit), 0)`, auditHead).Scan(&text, &last)
 	_, _ = fmt.Sscan(text, &head.Seq, &head.MAC, &head.Hash)
-	return head, err
+	return head, last, err
 }
 
 // Audit implements [audit.Store].

@@ -72,12 +72,15 @@ func (l *Ledger) migrateAlone(ctx context.Context, config *pgx.ConnConfig) error
 }
 
 func notifyNodes(ctx context.Context, t *tx) error {
-	for _, topic := range t.topics {
-		if _, err := t.ExecContext(ctx, `SELECT pg_notify($1, $2)`, notifyChannel, fmt.Sprint(int(topic.change), " ", topic.shop)); err != nil {
-			return err
-		}
+	if len(t.topics) == 0 {
+		return nil
 	}
-	return nil
+	var news []string
+	for _, topic := range t.topics {
+		news = append(news, fmt.Sprint(int(topic.change), " ", topic.shop))
+	}
+	_, err := t.ExecContext(ctx, `SELECT pg_notify($1, news) FROM unnest($2::text[]) AS news`, notifyChannel, news)
+	return err
 }
 
 // listen passes other nodes' news to this node's watchers. News is only ever a

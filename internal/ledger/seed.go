@@ -30,11 +30,11 @@ func resealSeed(ctx context.Context, t *tx, reseal func(seal.Box) (seal.Box, err
 }
 
 func loadSeed(ctx context.Context, q querier) (seal.Box, error) {
-	text, err := setting(ctx, q, seedSetting)
-	if err != nil || text == "" {
+	found, err := collect(ctx, q, column[string], `SELECT value FROM settings WHERE name = $1`, seedSetting)
+	if len(found) == 0 {
 		return nil, err
 	}
-	return base64.StdEncoding.DecodeString(text)
+	return base64.StdEncoding.DecodeString(found[0])
 }
 
 // Plant stores the seed and the head of the empty audit trail, unless another
@@ -47,15 +47,6 @@ func (l *Ledger) Plant(ctx context.Context, seed seal.Box, head audit.Head) erro
 		}
 		return putSetting(ctx, t, auditHead, encodeHead(head))
 	})
-}
-
-// setting returns "" for one that is not there.
-func setting(ctx context.Context, q querier, name string) (string, error) {
-	values, err := collect(ctx, q, column[string], `SELECT value FROM settings WHERE name = $1`, name)
-	if len(values) == 0 {
-		return "", err
-	}
-	return values[0], err
 }
 
 func putSetting(ctx context.Context, t *tx, name, value string) error {

@@ -47,26 +47,22 @@ func (e *Engine) loadKey(ctx context.Context, name ShopName) (apikey.Key, error)
 	return e.currentKey(ctx, s)
 }
 
-// AwaitCommit returns once a shop has a key other than the known one, wait has
-// passed, or cut is closed.
-func (e *Engine) AwaitCommit(ctx context.Context, name ShopName, known apikey.Fingerprint, wait time.Duration, cut <-chan struct{}) error {
-	timer := time.NewTimer(wait)
-	defer timer.Stop()
-	for waiting := true; waiting; {
-		changed, stop := e.Ledger.Watch(name, KeyChange)
-		if head, err := e.Ledger.Head(ctx, name); err != nil || head.Generation > 0 && head.Fingerprint != known {
-			stop()
-			return err
-		}
-		waiting = false
-		select {
-		case <-changed:
-			waiting = true
-		case <-timer.C:
-		case <-cut:
-		case <-ctx.Done():
-		}
-		stop()
+// AwaitCommit waits until a shop may have a key other than the known one. It
+// reports false if the deadline passes first, or cut is closed.
+func (e *Engine) AwaitCommit(ctx context.Context, name ShopName, known apikey.Fingerprint, deadline time.Time, cut <-chan struct{}) (bool, error) {
+	changed, stop := e.Ledger.Watch(name, KeyChange)
+	defer stop()
+	if head, err := e.Ledger.Head(ctx, name); err != nil || head.Generation > 0 && head.Fingerprint != known {
+		return true, err
 	}
-	return ctx.Err()
+	timer := time.NewTimer(time.Until(deadline))
+	defer timer.Stop()
+	select {
+	case <-changed:
+		return true, nil
+	case <-timer.C:
+	case <-cut:
+	case <-ctx.Done():
+	}
+	return false, ctx.Err()
 }
