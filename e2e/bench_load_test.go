@@ -112,7 +112,7 @@ func BenchmarkProxy(t *testing.B) {
 	bare.Transport = outbound.Transport() // the default keeps two connections, which would flatter us
 	request := rawRequest("POST", syncPath, "", strings.Repeat("x", 1024))
 	row{measure: "Proxied POSTs of 1 KiB, against a bare ReverseProxy", unit: "a second", target: "≥ 0.9×"}.take(9, b.load("http://"+proxy.Addr, request), b.load(b.listen(bare.ServeHTTP), request))
-	row{measure: "An idle agent's peak memory", unit: "MiB", target: "< 40 MiB", ours: []float64{idle.peakMiB()}}.print()
+	row{measure: "An idle agent's peak memory", unit: "MiB", target: "< 40 MiB", ours: []float64{idle.peakMiB()}}.report()
 }
 
 func BenchmarkLogging(t *testing.B) {

@@ -78,8 +78,8 @@ func BenchmarkFailedRequests(t *testing.B) {
 			failed[i] = append(failed[i], float64(counts[i].Load()))
 		}
 	}
-	row{"Failed requests in the 2 s after a rotation: Go client, against AWS's cache at its default life", b.on, "of 100", "0", failed[0], failed[2]}.print()
-	row{"The same: proxy, against AWS's cache at 1 s", b.on, "of 100", "0", failed[1], failed[3]}.print()
+	row{"Failed requests in the 2 s after a rotation: Go client, against AWS's cache at its default life", b.on, "of 100", "0", failed[0], failed[2]}.report()
+	row{"The same: proxy, against AWS's cache at 1 s", b.on, "of 100", "0", failed[1], failed[3]}.report()
 }
 
 func (b *bench) probe(key apikey.Key) {
@@ -144,7 +144,7 @@ func BenchmarkRecovery(t *testing.B) {
 		node.kill()
 		r.ours = append(r.ours, millis(func() { node = b.serve(anyPort); b.awaitDone(id) }))
 	}
-	r.print()
+	r.report()
 }
 
 func (b *bed) engine() string {

@@ -68,7 +68,7 @@ func (r row) take(rounds int, ours, theirs func() float64) {
 			r.ours, r.theirs = append(r.ours, figure), append(r.theirs, baseline)
 		}
 	}
-	r.print()
+	r.report()
 }
 
 func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
@@ -80,7 +80,7 @@ func (r row) figure(value float64) string {
 	return fmt.Sprintf("%.3g %s", value, r.unit)
 }
 
-func (r row) print() {
+func (r row) report() {
 	var ratios []float64
 	for i := range r.theirs {
 		ratios = append(ratios, r.ours[i]/max(r.theirs[i], 1e-9))
