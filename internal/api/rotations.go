@@ -64,7 +64,10 @@ func (a *api) rotate(ctx context.Context, in *struct {
 	if err != nil {
 		return nil, err
 	}
-	return replyWith(a.await(ctx, r, wait, (*rotation.Rotation).Rests)), nil
+	if r = a.await(ctx, r, wait, (*rotation.Rotation).Rests); r.State == rotation.Failed || r.State == rotation.Refused {
+		return nil, keyRejected(r, r.Summary())
+	}
+	return replyWith(r), nil
 }
 
 func (a *api) submit(ctx context.Context, shop rotation.ShopName, text string, request rotation.Request, wait time.Duration) (*rotateReply, error) {
@@ -82,15 +85,19 @@ func (a *api) submit(ctx context.Context, shop rotation.ShopName, text string, r
 		if r.State != rotation.AwaitingKey && r.Fingerprint != key.Fingerprint() {
 			why = "The vendor rejects the key; the rotation has taken another since."
 		}
-		problem := newProblem(http.StatusUnprocessableEntity, client.CodeKeyRejected, why)
-		problem.Rotation = string(r.ID)
-		return nil, problem
+		return nil, keyRejected(r, why)
 	}
 	out := replyWith(r)
 	if unchanged {
 		out.Body.Unchanged, out.Body.Message = true, "This is already the current key, so nothing was rotated. "+out.Body.Message
 	}
 	return out, nil
+}
+
+func keyRejected(r *rotation.Rotation, why string) *Problem {
+	problem := newProblem(http.StatusUnprocessableEntity, client.CodeKeyRejected, why)
+	problem.Rotation = string(r.ID)
+	return problem
 }
 
 func replyWith(r *rotation.Rotation) *rotateReply {

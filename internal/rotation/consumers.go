@@ -200,7 +200,12 @@ func (s *Shop) consumerOf(by Caller, name ConsumerName) (*Consumer, error) {
 func (s *Shop) instancesOf(name ConsumerName, now time.Time) (instances []Instance) {
 	for _, i := range s.Instances {
 		if i.Consumer == name && i.Present(now) {
-			instances = append(instances, *i)
+			instance := *i
+			// A key can come back as a later generation, and its holder has nothing to switch.
+			if i.Fingerprint == s.Key.Fingerprint {
+				instance.Generation = s.Key.Generation
+			}
+			instances = append(instances, instance)
 		}
 	}
 	return instances

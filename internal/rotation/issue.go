@@ -126,6 +126,11 @@ func (e *Engine) askIssuer(ctx context.Context, s *Shop) (apikey.Key, error) {
 		if _, failed := e.preflight(ctx, s, 0); failed != nil {
 			return apikey.Key{}, fmt.Errorf("%w: %w", ErrNotSent, failed)
 		}
+		// A person has been asked for, and may have brought a key during preflight.
+		now, err := e.Ledger.Shop(ctx, s.Name)
+		if err != nil || now.Head() != s.Head() || now.rotationIn(Probing) != nil || now.rotation(r.ID) == nil {
+			return apikey.Key{}, fmt.Errorf("%w: the call was no longer sure to be wanted", ErrNotSent)
+		}
 	}
 	// Not even shutdown cuts the call short.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), issuer.Timeout)
@@ -138,7 +143,7 @@ func (s *Shop) callFailed(err error) {
 		err = errors.New("it returned a key that the shop already had")
 	}
 	call, r := s.Call, s.rotation(s.Call.Rotation)
-	if r == nil {
+	if r == nil || s.Key.Generation != call.Generation {
 		s.endCall()
 		return
 	}

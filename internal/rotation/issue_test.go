@@ -129,3 +129,20 @@ func TestAnIssuersReplyWaitsForTheDatabase(t *testing.T) {
 	w.wantState(w.open(), rotation.Done, "")
 	want(w, "calls", w.calls.Load(), 1)
 }
+
+func TestARetriedCallDoesNotKillAKeyThatAPersonBroughtMeanwhile(t *testing.T) {
+	w := withIssuer(t)
+	working := w.issue
+	w.issue = func() (apikey.Key, error) { return apikey.Key{}, rotation.ErrNotSent }
+	id := w.open()
+	w.issue = working
+	reached, release := w.holdAt("after reach 1")
+	w.clock.Add(int64(2 * time.Second))
+	w.must(w.Sweep(t.Context()))
+	reached()
+	key := w.vendor.rotate()
+	w.until(w.send(key, false), rotation.Done)
+	release()
+	w.wantEverywhere(key)
+	want(w, "problem", w.wantState(id, rotation.Done, "").Problem, "")
+}

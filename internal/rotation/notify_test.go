@@ -91,3 +91,12 @@ func TestAnInstanceHoldsARotationUpUntilItSwitchesOrDropsOut(t *testing.T) {
 	w.wait(time.Hour, time.Hour)
 	want(w, "a consumer with no instance", w.wantState(w.submit(w.vendor.rotate()), rotation.Done, "").Consumers[0].State, rotation.Gone)
 }
+
+func TestAnInstanceThatKeptAKeyWhichComesBackHoldsNothingUp(t *testing.T) {
+	w := newWorld(t)
+	key := w.rotate()
+	w.consumer("app", "", "")
+	w.ack("one", key)
+	w.submit(w.vendor.create(shopID))
+	w.wantState(w.submit(key), rotation.Done, "")
+}

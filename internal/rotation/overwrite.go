@@ -2,6 +2,7 @@ package rotation
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/keyrelay/keyrelay/apikey"
@@ -21,7 +22,7 @@ func (e *Engine) mayReplace(ctx context.Context, s *Shop, l *Location, found pro
 	case found.Content != providers.HoldsKey:
 	case l.Owed && s.hasUsableKey() && s.generationOf(found.Key.Fingerprint()) > 0:
 		if err := e.notePrevious(ctx, s, found.Key); err != nil {
-			return leave("the previous key could not be saved first: " + err.Error())
+			return leave("holds the previous key, which stays for now: " + err.Error())
 		}
 	default:
 		lane := Background
@@ -86,11 +87,17 @@ func (e *Engine) notePrevious(ctx context.Context, s *Shop, key apikey.Key) erro
 		return nil
 	}
 	sealed := e.seal(key)
-	_, err := e.update(ctx, s.Name, func(s *Shop) error {
-		if s.Key.Status == Unknown {
+	s, err := e.update(ctx, s.Name, func(s *Shop) error {
+		switch s.Key.Status {
+		case Unknown:
 			s.addFallback(sealed)
+		case Rejected: // while this swap was reading
+			s.take(sealed, Restored, Request{Reason: forcedWasRejected})
 		}
 		return nil
 	})
+	if err == nil && s.Key.Status == Rejected {
+		err = errors.New(forcedWasRejected)
+	}
 	return err
 }

@@ -168,3 +168,26 @@ func TestAShopIsNotDeletedWithTheOnlyCopyOfAKey(t *testing.T) {
 	w.wait(2*time.Second, time.Second)
 	w.must(w.DeleteShop(t.Context(), shop, false))
 }
+
+func TestAForcedKeyThatIsRejectedDuringASlowReadOverwritesNothing(t *testing.T) {
+	w := newWorld(t)
+	w.spec.Locations = locations("a")
+	w.put()
+	key := w.rotate()
+	w.restart()
+	w.vendor.setDown(true)
+	w.a.setDown(true)
+	forced := w.send(keytest.New(), true)
+	w.Idle()
+
+	w.vendor.setDown(false)
+	w.a.setDown(false)
+	reached, release := w.holdAt("after read a 1")
+	w.clock.Add(int64(2 * time.Second))
+	w.must(w.Sweep(t.Context()))
+	reached()
+	w.until(forced, rotation.Failed)
+	release()
+	w.wantServed(key)
+	want(w, "writes", len(w.a.writes()), 1)
+}

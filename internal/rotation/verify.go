@@ -51,6 +51,8 @@ func (e *Engine) probeForced(ctx context.Context, seen *Shop) {
 	})
 }
 
+const forcedWasRejected = "the forced key was rejected"
+
 // applyVerdict records a new verdict on the current key.
 func (s *Shop) applyVerdict(answer Answer) {
 	switch {
@@ -63,7 +65,7 @@ func (s *Shop) applyVerdict(answer Answer) {
 		}
 		s.Key.Status, s.Key.RejectedAt = Rejected, s.now
 		for _, key := range s.Fallback {
-			s.take(key, Restored, Request{Reason: "the forced key was rejected"})
+			s.take(key, Restored, Request{Reason: forcedWasRejected})
 		}
 		s.Fallback = nil
 	}
