@@ -216,19 +216,21 @@ func (f *Follower) onChange(credential *Credential) error {
 // instance shows as lagging and does not drop out.
 func (f *Follower) acknowledge() {
 	var pause backOff
+	select {
+	case <-f.ackNow: // the first key has been applied
+	case <-f.life.Done():
+	}
 	for f.life.Err() == nil {
-		if applied := f.applied.Load(); applied != nil {
-			err := f.client.Confirm(f.life, f.options.Shop, f.options.Consumer, Ack{applied.Fingerprint, f.options.Instance})
-			if err != nil {
-				if pause.last == 0 && f.life.Err() == nil {
-					f.options.Log.Warn("cannot acknowledge the key; trying again", "error", err)
-				}
-				pause.sleep(f.life, 15*time.Second, f.ackNow)
-				continue
-			}
+		err := f.client.Confirm(f.life, f.options.Shop, f.options.Consumer, Ack{f.applied.Load().Fingerprint, f.options.Instance})
+		if err == nil {
 			pause = backOff{}
+			sleep(f.life, heartbeat, f.ackNow)
+			continue
 		}
-		sleep(f.life, heartbeat, f.ackNow)
+		if pause.last == 0 && f.life.Err() == nil {
+			f.options.Log.Warn("cannot acknowledge the key; trying again", "error", err)
+		}
+		pause.sleep(f.life, 15*time.Second, f.ackNow)
 	}
 }
 

@@ -197,6 +197,14 @@ func TestRunRestartsItsProgramAndPassesOnSignalsAndTheExitCode(t *testing.T) {
 	b.must(p.Process.Signal(proc.Terminate))
 	p.exits(7)
 
+	// A key that comes while the program is shutting down does not start it again.
+	p = run(`trap 'trap "exit 9" TERM; echo draining' TERM; echo ready; while :; do sleep 0.05; done`)
+	p.says("ready")
+	b.must(p.Process.Signal(proc.Terminate))
+	p.says("draining")
+	b.submit(b.vendor.Rotate(shopID), 0)
+	p.exits(9)
+
 	run("exit 42").exits(42)
 	run("kill -9 $$").exits(137)
 }

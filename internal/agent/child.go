@@ -99,11 +99,15 @@ func (c *Child) onTerminal() bool { return term.IsTerminal(int(c.Stdin.Fd())) }
 // with if that is why it was stopped.
 func (c *Child) supervise(cmd *exec.Cmd, exited <-chan struct{}, keys <-chan *client.Credential) (next *client.Credential) {
 	var overdue <-chan time.Time
+	stopping := false
 	for {
 		select {
 		case <-exited:
 			if next != nil {
 				_ = proc.Signal(cmd, os.Kill) // what it left behind still has the old key
+			}
+			if stopping {
+				return nil
 			}
 			return next
 		case next = <-keys:
@@ -118,9 +122,8 @@ func (c *Child) supervise(cmd *exec.Cmd, exited <-chan struct{}, keys <-chan *cl
 			if signal != os.Interrupt || !c.onTerminal() {
 				_ = proc.Signal(cmd, signal)
 			}
-			if next != nil && (signal == os.Interrupt || signal == proc.Terminate) {
-				next = nil // asked to stop during a restart
-			}
+			// At a terminal, a program may take Ctrl-C and carry on.
+			stopping = stopping || signal == proc.Terminate || signal == os.Interrupt && (next != nil || !c.onTerminal())
 		}
 	}
 }

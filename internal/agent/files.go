@@ -30,6 +30,7 @@ type Files struct {
 	Log      *slog.Logger
 
 	applied apikey.Fingerprint
+	owed    bool // the command is, even if the mark could not be written
 }
 
 // Check fails for a file that would be refused, without changing any.
@@ -56,9 +57,7 @@ func (f *Files) Apply(ctx context.Context, credential *client.Credential) error 
 	if len(changes) > 0 && f.OnChange != "" {
 		// The mark outlives the agent. After a crash the files look unchanged, but
 		// the command is still owed.
-		if err := atomicfile.Write(f.mark(), nil); err != nil {
-			return err
-		}
+		f.owed, err = true, errors.Join(err, atomicfile.Write(f.mark(), nil))
 	}
 	for _, change := range changes {
 		saveErr := change.Save()
@@ -86,11 +85,15 @@ func (f *Files) react(ctx context.Context, credential *client.Credential) error 
 	case len(f.Targets) == 0:
 		return nil
 	}
-	if _, err := os.Stat(f.mark()); errors.Is(err, os.ErrNotExist) {
+	_, unmarked := os.Stat(f.mark())
+	if unmarked != nil && !f.owed {
 		return nil
 	}
 	if err := f.run(ctx, credential); err != nil {
 		return err
+	}
+	if f.owed = false; unmarked != nil {
+		return nil
 	}
 	return os.Remove(f.mark())
 }
