@@ -5,7 +5,7 @@ COPY go.mod go.sum ./
 RUN go mod download
 COPY . .
 ARG VERSION=dev
-RUN CGO_ENABLED=0 go build -trimpath -ldflags "-s -w -X github.com/keyrelay/keyrelay/internal/version.stamp=${VERSION}" -o /keyrelay ./cmd/keyrelay \
+RUN CGO_ENABLED=0 go build -trimpath -tags nomsgpack -ldflags "-s -w -X github.com/keyrelay/keyrelay/internal/version.stamp=${VERSION}" -o /keyrelay ./cmd/keyrelay \
     && mkdir /data
 
 FROM gcr.io/distroless/static-debian12:nonroot
