@@ -118,7 +118,7 @@ func (d *demo) rotate(ctx context.Context) error {
 
 func (d *demo) schedule(ctx context.Context) error {
 	const name = "outlet"
-	spec := client.ShopSpec{ShopID: "shop_5e6f7a8b", Issuer: "robot", Schedule: &client.Schedule{Every: "1s"}}
+	spec := client.ShopSpec{ShopID: "shop_5e6f7a8b", Issuer: "robot", Schedule: &client.Schedule{Every: "3s"}}
 	if _, err := d.admin.PutShop(ctx, name, spec); err != nil {
 		return err
 	}
@@ -139,7 +139,7 @@ func (d *demo) schedule(ctx context.Context) error {
 			return err
 		}
 	}
-	d.say("\n   %s was due after a second. Now on %q, it is next due on %s.", name, "every: 30d", outlet.NextRotationAt.Format(time.DateOnly))
+	d.say("\n   %s was due after three seconds. Now on %q, it is next due on %s.", name, "every: 30d", outlet.NextRotationAt.Format(time.DateOnly))
 	return nil
 }
 

@@ -142,7 +142,7 @@ func TestLogsInAgainOnlyWhenTheTokenIsDead(t *testing.T) {
 
 func TestRenewsTheTokenAndLogsInAgainAtItsMaximumLife(t *testing.T) {
 	t.Parallel()
-	server := standin.NewVault(t, standin.VaultOptions{TTL: 2 * time.Second, MaxTTL: 4 * time.Second})
+	server := standin.NewVault(t, standin.VaultOptions{TTL: 4 * time.Second, MaxTTL: 7 * time.Second})
 	store := open(t, server, vault.Config{AppRole: &vault.AppRole{RoleID: "r", SecretID: "s"}})
 	for deadline := time.Now().Add(30 * time.Second); len(server.Logins()) < 2; time.Sleep(10 * time.Millisecond) {
 		if time.Now().After(deadline) {
