@@ -14,7 +14,7 @@ var jsonLine = regexp.MustCompile(`line \d+`)
 // findAppSettings follows .NET, which allows comments and trailing commas, ignores
 // the case of names, and takes "Neuroon:ApiKey" as one name too.
 func findAppSettings(text string) ([]slot, error) {
-	if strings.TrimSpace(text) == "" {
+	if strings.Trim(text, " \t\r\n") == "" {
 		return appended(text, `{ "Neuroon": { "ApiKey": "`, `" } }`), nil
 	}
 	root, err := hujson.Parse([]byte(text + "\n")) // the parser wants a last comment ended
