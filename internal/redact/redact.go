@@ -7,7 +7,6 @@
 package redact
 
 import (
-	"bytes"
 	"net/url"
 	"slices"
 	"strings"
@@ -23,56 +22,42 @@ const mask = "[redacted]"
 // span if there is none.
 type finder func(text []byte, from int) (start, end int)
 
-var finders = []finder{
-	findKey,
+var shapes = []rule{
+	{keyPrefix, findKey},
 	after("krt_", 8),             // Keyrelay token
 	after("whsec_", 8),           // signing secret
 	after("AGE-SECRET-KEY-1", 8), // master key
 	after("Bearer ", 16),
 	after("hvs.", 16), // Vault token
 	after("eyJ", 32),  // JSON Web Token
-	findHex,
 }
 
 var (
-	registerMu sync.Mutex
-	registered atomic.Pointer[[]anchor]
+	registering sync.Mutex
+	registered  []rule // longest first, or a secret that contains another would be masked in part
+	current     atomic.Pointer[sieve]
 )
+
+func init() { current.Store(newSieve(shapes)) }
 
 // Register masks a credential that has no telling shape, such as a password
 // from the configuration, for the rest of the process's life. One of under
 // eight characters is ignored: masking it would garble ordinary words.
 func Register(secret string) {
-	prefix, covered := strings.CutSuffix(String(secret), mask)
-	if len(secret) < 8 || covered && len(prefix) <= len("whsec_") {
-		return
+	prefix, masked := strings.CutSuffix(String(secret), mask)
+	if len(secret) < 8 || masked && len(prefix) <= len("whsec_") {
+		return // too short, or masked already
 	}
-	registerMu.Lock()
-	defer registerMu.Unlock()
-	all := []anchor{anchorOf(secret)}
-	if old := registered.Load(); old != nil {
-		all = append(all, *old...)
-	}
-	// Longest first, or a secret that contains another would be masked in part.
-	slices.SortFunc(all, func(a, b anchor) int { return len(b.text) - len(a.text) })
-	registered.Store(&all)
+	registering.Lock()
+	defer registering.Unlock()
+	registered = append(registered, literal(secret))
+	slices.SortFunc(registered, func(a, b rule) int { return len(b.anchor) - len(a.anchor) })
+	current.Store(newSieve(slices.Concat(registered, shapes)))
 }
 
 // Bytes returns text with its secrets masked. It never changes text, and
 // returns text itself when there is nothing to mask.
-func Bytes(text []byte) []byte {
-	if secrets := registered.Load(); secrets != nil {
-		for _, secret := range *secrets {
-			if secret.in(text, 0) >= 0 {
-				text = bytes.ReplaceAll(text, secret.text, []byte(mask))
-			}
-		}
-	}
-	for _, find := range finders {
-		text = replace(text, find)
-	}
-	return text
-}
+func Bytes(text []byte) []byte { return replace(current.Load().apply(text), findHex) }
 
 // String is Bytes for a string.
 func String(text string) string { return string(Bytes([]byte(text))) }

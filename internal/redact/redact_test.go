@@ -34,8 +34,28 @@ func TestMasksKeysPiecesAndCredentials(t *testing.T) {
 		"eyJ" + token + "." + token + " ": "eyJ[redacted] ",
 		"login " + password + " failed":   "login [redacted] failed",
 	} {
-		if got := redact.String(text); got != want {
-			t.Errorf("got %q, want %q", got, want)
+		for _, lead := range []string{"", " "} { // at an even offset, and at an odd one
+			if got := redact.String(lead + text); got != lead+want {
+				t.Errorf("got %q, want %q", got, lead+want)
+			}
+		}
+	}
+}
+
+func TestMasksEveryOneOfManyCredentials(t *testing.T) {
+	var passwords []string
+	for range 40 {
+		password := rand.Text()
+		passwords = append(passwords, password, password+" and more")
+	}
+	for _, password := range passwords {
+		redact.Register(password)
+	}
+	for _, password := range passwords {
+		for _, lead := range []string{"", " "} {
+			if got := redact.String(lead + password); got != lead+"[redacted]" {
+				t.Errorf("got %q", got)
+			}
 		}
 	}
 }

@@ -2,7 +2,6 @@ package redact
 
 import (
 	"bytes"
-	"strings"
 )
 
 // A class is a set of bytes.
@@ -32,40 +31,23 @@ var (
 	wordByte     = classOf(alphanumerics)
 	keyByte      = classOf(alphanumerics + "_")
 	tokenByte    = classOf(alphanumerics + "+/=_-.~")
-
-	keyPrefix  = []byte("sk_")
-	keyAnchor  = anchorOf("sk_")
-	livePrefix = []byte("live_")
 )
 
-// An anchor is a text to search for, by its rarest byte. On log lines that is
-// several times faster than bytes.Index, which goes by the first.
-type anchor struct {
-	text []byte
-	rare int // an index into text
-}
+const (
+	keyPrefix  = "sk_"
+	livePrefix = "live_"
+)
 
-// byRarity lists the commoner bytes of a log, rarest first. Any other is rarer still.
-const byRarity = `wvkyb_fgh-.cmudpl123456789rsnioa0te ,:"`
-
-func anchorOf(text string) anchor {
-	a := anchor{text: []byte(text)}
-	for i := range a.text {
-		if strings.IndexByte(byRarity, text[i]) < strings.IndexByte(byRarity, text[a.rare]) {
-			a.rare = i
-		}
-	}
-	return a
-}
-
-// in returns where the anchor first is in text[from:], or -1.
-func (a anchor) in(text []byte, from int) int {
-	for ; from+len(a.text) <= len(text); from++ {
-		i := bytes.IndexByte(text[from+a.rare:], a.text[a.rare])
+// nextKeyPrefix returns where "sk_" first is in text[from:], or -1. It goes by the
+// "k", which on logs is several times faster than bytes.Index, which goes by the "s".
+func nextKeyPrefix(text []byte, from int) int {
+	for ; from+len(keyPrefix) <= len(text); from++ {
+		i := bytes.IndexByte(text[from+1:len(text)-1], 'k')
 		if i < 0 {
 			break
 		}
-		if from += i; text[from] == a.text[0] && bytes.HasPrefix(text[from:], a.text) {
+		from += i
+		if string(text[from:from+len(keyPrefix)]) == keyPrefix {
 			return from
 		}
 	}
@@ -80,7 +62,7 @@ const mistyped = 16
 // takes more to count as one.
 func findKey(text []byte, from int) (start, end int) {
 	for {
-		at := keyAnchor.in(text, from)
+		at := nextKeyPrefix(text, from)
 		if at < 0 {
 			return 0, 0
 		}
@@ -89,7 +71,7 @@ func findKey(text []byte, from int) (start, end int) {
 		digits := hexDigit.end(near, start) - start
 		end = keyByte.end(near, start)
 		startsWord := at == 0 || !wordByte[text[at-1]]
-		live := bytes.HasPrefix(text[start:], livePrefix) && end-start >= len(livePrefix)+4
+		live := bytes.HasPrefix(text[start:], []byte(livePrefix)) && end-start >= len(livePrefix)+4
 		if digits >= 8 || live || startsWord && (digits >= 4 || end-start == mistyped) {
 			return start, keyByte.end(text, end)
 		}
@@ -119,19 +101,32 @@ func findHex(text []byte, from int) (start, end int) {
 }
 
 // after finds a token of at least shortest bytes that follows prefix.
-func after(prefix string, shortest int) finder {
-	anchor := anchorOf(prefix)
-	return func(text []byte, from int) (start, end int) {
+func after(prefix string, shortest int) rule {
+	anchor := []byte(prefix)
+	return rule{prefix, func(text []byte, from int) (start, end int) {
 		for {
-			i := anchor.in(text, from)
+i := bytes.Index(text[from:], anchor)
 			if i < 0 {
 				return 0, 0
 			}
-			start = i + len(prefix)
-			if end = tokenByte.end(text, start); end-start >= shortest {
+			start = from + i + len(prefix)
+			end = tokenByte.end(text, start)
+			if end-start >= shortest {
 				return start, end
 			}
 			from = start
 		}
-	}
+	}}
+}
+
+// literal finds one known secret.
+func literal(secret string) rule {
+	anchor := []byte(secret)
+	return rule{secret, func(text []byte, from int) (start, end int) {
+		i := bytes.Index(text[from:], anchor)
+		if i < 0 {
+			return 0, 0
+		}
+		return from + i, from + i + len(secret)
+	}}
 }

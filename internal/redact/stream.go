@@ -47,7 +47,7 @@ func (s *Stream) Write(p []byte) (int, error) {
 	}
 	// "sk_" and the byte before it decide what the next bytes are.
 	keep := max(masked, upTo-len(keyPrefix)-1)
-	if upTo < len(keyPrefix) || !bytes.HasSuffix(text[:upTo], keyPrefix) {
+	if upTo < len(keyPrefix) || !bytes.HasSuffix(text[:upTo], []byte(keyPrefix)) {
 		keep = max(masked, upTo-len(keyPrefix))
 	}
 	s.tail, s.sent = append(s.tail[:0], text[keep:]...), upTo-keep
@@ -63,11 +63,12 @@ func (s *Stream) Write(p []byte) (int, error) {
 // the end of the text.
 func undecided(text []byte, from int) int {
 	for from = max(from, len(text)-len(keyPrefix)-mistyped+1); ; {
-		i := bytes.Index(text[from:], keyPrefix)
-		if i < 0 {
+		at := nextKeyPrefix(text, from)
+		if at < 0 {
 			return len(text)
 		}
-		if from += i + len(keyPrefix); keyByte.end(text, from) == len(text) {
+		from = at + len(keyPrefix)
+		if keyByte.end(text, from) == len(text) {
 			return from
 		}
 	}
