@@ -14,78 +14,47 @@ import (
 )
 
 // Shop implements [rotation.Ledger].
-func (l *Ledger) Shop(ctx context.Context, name rotation.ShopName) (s *rotation.Shop, err error) {
-	err = l.read(ctx, func(q querier) error {
-		s, err = loadShop(ctx, q, name, "")
-		return err
-	})
-	return s, err
+func (l *Ledger) Shop(ctx context.Context, name rotation.ShopName) (*rotation.Shop, error) {
+	return loadShop(ctx, l.reader, name)
 }
 
 // Shops returns up to limit shops that come after a name, in order of name.
-func (l *Ledger) Shops(ctx context.Context, after rotation.ShopName, limit int) (shops []*rotation.Shop, err error) {
-	err = l.read(ctx, func(q querier) error {
-		shops, err = loadShops(ctx, q, `WHERE name > $1 ORDER BY name LIMIT $2`, after, limit)
-		return err
-	})
-	return shops, err
+func (l *Ledger) Shops(ctx context.Context, after rotation.ShopName, limit int) ([]*rotation.Shop, error) {
+	return loadShops(ctx, l.reader, `WHERE name > $1 ORDER BY name LIMIT $2`, after, limit)
 }
 
-func loadShop(ctx context.Context, q querier, name rotation.ShopName, lock string) (*rotation.Shop, error) {
-	shops, err := loadShops(ctx, q, `WHERE name = $1 `+lock, name)
-	if err != nil {
-		return nil, err
-	} else if len(shops) == 0 {
-		return nil, rotation.ErrNoShop
-	}
-	return shops[0], nil
+func loadShop(ctx context.Context, q querier, name rotation.ShopName) (*rotation.Shop, error) {
+	shops, err := loadShops(ctx, q, `WHERE name = $1`, name)
+	return first(shops, err, rotation.ErrNoShop)
 }
 
-// loadShops loads a run of shops that are next to each other by name.
+// loadShops loads a run of shops that are next to each other by name. A shop and
+// its rotations come from one statement, and so agree without a transaction.
 func loadShops(ctx context.Context, q querier, where string, args ...any) ([]*rotation.Shop, error) {
-	shops, err := collect(ctx, q, scanShop, `SELECT doc, wake_at, busy FROM shops `+where, args...)
-	if err != nil || len(shops) == 0 {
-		return nil, err
-	}
-	byName := make(map[rotation.ShopName]*rotation.Shop, len(shops))
-	for _, s := range shops {
-		byName[s.Name] = s
-	}
-	first, last := shops[0].Name, shops[len(shops)-1].Name
-
-	rotations, err := collect(ctx, q, scanRotation, `SELECT doc FROM rotations WHERE live AND shop BETWEEN $1 AND $2 ORDER BY shop, serial`, first, last)
+	shops, err := collect(ctx, q, scanShop, `
+		SELECT doc, wake_at, busy,
+			(SELECT '[' || string_agg(doc, ',' ORDER BY serial) || ']' FROM rotations WHERE live AND shop = shops.name)
+		FROM shops `+where, args...)
 	if err != nil {
 		return nil, err
 	}
-	for _, r := range rotations {
-		byName[r.Shop].Rotations = append(byName[r.Shop].Rotations, r)
-	}
-	_, err = collect(ctx, q, func(rows *sql.Rows) (*rotation.Instance, error) {
-		var shop rotation.ShopName
-		var seen int64
-		i := &rotation.Instance{}
-		if err := rows.Scan(&shop, &i.Consumer, &i.Name, &i.Owner, &i.Fingerprint, &i.Generation, &i.DelayMS, &seen); err != nil {
-			return nil, err
-		}
-		i.SeenAt = time.UnixMilli(seen).UTC()
-		byName[shop].Instances = append(byName[shop].Instances, i)
-		return i, nil
-	}, `SELECT shop, consumer, name, owner, fingerprint, generation, delay_ms, seen_at
-		FROM instances WHERE shop BETWEEN $1 AND $2 ORDER BY shop, consumer, name`, first, last)
-	return shops, err
+	return shops, loadInstances(ctx, q, shops)
 }
 
 func scanShop(rows *sql.Rows) (*rotation.Shop, error) {
-	var doc sql.RawBytes
+	var doc, rotations sql.RawBytes
 	var wake sql.NullInt64
 	s := &rotation.Shop{}
-	if err := rows.Scan(&doc, &wake, &s.Busy); err != nil {
+	if err := rows.Scan(&doc, &wake, &s.Busy, &rotations); err != nil {
 		return nil, err
 	}
 	if wake.Valid {
 		s.WakeAt = time.UnixMilli(wake.Int64)
 	}
-	return s, json.Unmarshal(doc, s)
+	if err := json.Unmarshal(doc, s); err != nil || rotations == nil {
+		return s, err
+	}
+	return s, json.Unmarshal(rotations, &s.Rotations)
 }
 
 func scanRotation(rows *sql.Rows) (*rotation.Rotation, error) {
@@ -112,12 +81,7 @@ func (l *Ledger) Head(ctx context.Context, name rotation.ShopName) (rotation.Hea
 // Rotation implements [rotation.Ledger].
 func (l *Ledger) Rotation(ctx context.Context, id rotation.ID) (*rotation.Rotation, error) {
 	found, err := collect(ctx, l.reader, scanRotation, `SELECT doc FROM rotations WHERE id = $1`, id)
-	if err != nil {
-		return nil, err
-	} else if len(found) == 0 {
-		return nil, rotation.ErrNoRotation
-	}
-	return found[0], nil
+	return first(found, err, rotation.ErrNoRotation)
 }
 
 // Rotations returns up to limit of a shop's rotations, newest first. With a
@@ -148,13 +112,12 @@ func (l *Ledger) Due(ctx context.Context, what rotation.Errand, now time.Time, l
 // ShopWithKey returns the shop that has had a key, and as which generation.
 func (l *Ledger) ShopWithKey(ctx context.Context, key apikey.Fingerprint) (*rotation.Shop, rotation.Generation, error) {
 	found, err := collect(ctx, l.reader, scanRotation, `SELECT doc FROM rotations WHERE fingerprint = $1 AND generation > 0 ORDER BY generation DESC LIMIT 1`, key)
+	r, err := first(found, err, rotation.ErrNoShop)
 	if err != nil {
 		return nil, 0, err
-	} else if len(found) == 0 {
-		return nil, 0, rotation.ErrNoShop
 	}
-	s, err := l.Shop(ctx, found[0].Shop)
-	return s, found[0].Generation, err
+	s, err := l.Shop(ctx, r.Shop)
+	return s, r.Generation, err
 }
 
 // AllShops yields every shop, by name, without holding all in memory. It ends
@@ -168,9 +131,10 @@ func (l *Ledger) AllShops(ctx context.Context) iter.Seq2[*rotation.Shop, error] 
 				yield(nil, err)
 			}
 			for _, s := range shops {
-				if after = s.Name; !yield(s, nil) {
+				if !yield(s, nil) {
 					return
 				}
+				after = s.Name
 			}
 			if len(shops) < batch {
 				return

@@ -40,11 +40,10 @@ func (l *Ledger) Update(ctx context.Context, name rotation.ShopName, change func
 }
 
 func (l *Ledger) update(ctx context.Context, t *tx, name rotation.ShopName, change func(*rotation.Shop) error) error {
-	lock := ""
-	if l.postgres {
-		lock = "FOR UPDATE"
+	if err := l.lockShop(ctx, t, name); err != nil {
+		return err
 	}
-	s, err := loadShop(ctx, t, name, lock)
+	s, err := loadShop(ctx, t, name)
 	if err != nil {
 		return err
 	}
@@ -71,6 +70,19 @@ func (l *Ledger) update(ctx context.Context, t *tx, name rotation.ShopName, chan
 	}})
 }
 
+// lockShop is not part of loading the shop: a statement that waited for the lock
+// would see the rotations as they were before the wait.
+func (l *Ledger) lockShop(ctx context.Context, t *tx, name rotation.ShopName) error {
+	if !l.postgres {
+		return nil
+	}
+	found, err := changed(t.ExecContext(ctx, `SELECT FROM shops WHERE name = $1 FOR UPDATE`, name))
+	if err == nil && !found {
+		return rotation.ErrNoShop
+	}
+	return err
+}
+
 // shopRows is a shop as stored, in a form that can be compared.
 type shopRows struct {
 	shop      shopRow
@@ -87,11 +99,6 @@ type shopRow struct {
 type rotationRow struct {
 	doc  string
 	live bool
-}
-
-type instanceKey struct {
-	consumer rotation.ConsumerName
-	name     string
 }
 
 func rowsOf(s *rotation.Shop) shopRows {
@@ -150,63 +157,4 @@ func saveRotations(ctx context.Context, t *tx, s *rotation.Shop, before, after s
 		}
 	}
 	return nil
-}
-
-func saveInstances(ctx context.Context, t *tx, shop rotation.ShopName, before, after shopRows) error {
-	for key := range before.instances {
-		if _, kept := after.instances[key]; kept {
-			continue
-		}
-		if _, err := t.ExecContext(ctx, `DELETE FROM instances WHERE shop = $1 AND consumer = $2 AND name = $3`, shop, key.consumer, key.name); err != nil {
-			return err
-		}
-	}
-	for key, i := range after.instances {
-		if i == before.instances[key] {
-			continue
-		}
-		_, err := t.ExecContext(ctx, `
-			INSERT INTO instances VALUES ($1, $2, $3, $4, $5, $6, $7, $8)
-			ON CONFLICT (shop, consumer, name) DO UPDATE SET owner = $4, fingerprint = $5, generation = $6, delay_ms = $7, seen_at = $8`,
-			shop, i.Consumer, i.Name, i.Owner, i.Fingerprint, i.Generation, i.DelayMS, i.SeenAt.UnixMilli())
-		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (l *Ledger) saveClaims(ctx context.Context, t *tx, s *rotation.Shop) error {
-	if s.Claims == nil {
-		return nil
-	}
-	// No unique index can say that a whole secret excludes each of its fields.
-	if err := l.exclusive(ctx, t, claimsLock); err != nil {
-		return err
-	}
-	if _, err := t.ExecContext(ctx, `DELETE FROM claims WHERE shop = $1`, s.Name); err != nil {
-		return err
-	}
-	for _, claim := range s.Claims {
-		holders, err := collect(ctx, t, column[string], `SELECT shop FROM claims WHERE secret = $1 AND (field = $2 OR field = '' OR $2 = '')`, claim.Secret, claim.Field)
-		if err != nil {
-			return err
-		} else if len(holders) > 0 {
-			return &rotation.FieldError{
-				Field: fmt.Sprintf("locations[%d]", claim.Location),
-				Err:   fmt.Errorf("is %w by shop %s; shops can share a secret only by different fields, and only in a store with conditional writes", rotation.ErrTaken, holders[0]),
-			}
-		}
-		if _, err := t.ExecContext(ctx, `INSERT INTO claims VALUES ($1, $2, $3)`, claim.Secret, claim.Field, s.Name); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// Touch implements [rotation.Ledger].
-func (l *Ledger) Touch(ctx context.Context, shop rotation.ShopName, i rotation.Instance) (bool, error) {
-	return changed(l.writer.ExecContext(ctx, `
-		UPDATE instances SET seen_at = $6 WHERE shop = $1 AND consumer = $2 AND name = $3 AND owner = $4 AND fingerprint = $5`,
-		shop, i.Consumer, i.Name, i.Owner, i.Fingerprint, i.SeenAt.UnixMilli()))
 }

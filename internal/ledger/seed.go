@@ -41,8 +41,8 @@ func loadSeed(ctx context.Context, q querier) (seal.Box, error) {
 // node has just stored its own.
 func (l *Ledger) Plant(ctx context.Context, seed seal.Box, head audit.Head) error {
 	return l.write(ctx, func(ctx context.Context, t *tx) error {
-		first, err := changed(t.ExecContext(ctx, `INSERT INTO settings VALUES ($1, $2) ON CONFLICT DO NOTHING`, seedSetting, base64.StdEncoding.EncodeToString(seed)))
-		if err != nil || !first {
+		planted, err := changed(t.ExecContext(ctx, `INSERT INTO settings VALUES ($1, $2) ON CONFLICT DO NOTHING`, seedSetting, base64.StdEncoding.EncodeToString(seed)))
+		if err != nil || !planted {
 			return err
 		}
 		return putSetting(ctx, t, auditHead, encodeHead(head))

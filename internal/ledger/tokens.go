@@ -28,12 +28,7 @@ func (l *Ledger) CreateToken(ctx context.Context, token *access.Token, hash acce
 func (l *Ledger) Token(ctx context.Context, hash access.TokenHash) (*access.Token, error) {
 	return l.tokens.get(ctx, hash, func(ctx context.Context) (*access.Token, error) {
 		found, err := l.selectTokens(ctx, `WHERE hash = $1`, hash)
-		if err != nil {
-			return nil, err
-		} else if len(found) == 0 {
-			return nil, access.ErrNoToken
-		}
-		return found[0], nil
+		return first(found, err, access.ErrNoToken)
 	})
 }
 
@@ -46,12 +41,11 @@ func (l *Ledger) Tokens(ctx context.Context, after string, limit int) ([]*access
 func (l *Ledger) RevokeToken(ctx context.Context, name string) error {
 	return l.write(ctx, func(ctx context.Context, t *tx) error {
 		hashes, err := collect(ctx, t, column[access.TokenHash], `DELETE FROM tokens WHERE name = $1 RETURNING hash`, name)
+		hash, err := first(hashes, err, access.ErrNoToken)
 		if err != nil {
 			return err
-		} else if len(hashes) == 0 {
-			return access.ErrNoToken
 		}
-		t.outdates = func() func() { return l.tokens.drop(hashes[0]) }
+		t.outdates = func() func() { return l.tokens.drop(hash) }
 		return nil
 	})
 }
