@@ -51,7 +51,7 @@ func (a *api) getKey(ctx context.Context, in *struct {
 		return nil, &rotation.FieldError{Field: "known", Err: errBadFingerprint}
 	}
 	who := callerOf(ctx)
-	key, head, err := a.awaitKey(ctx, who, in.Known, time.Now().Add(wait))
+	key, head, err := a.awaitKey(ctx, who, in.Known, wait)
 	if err != nil {
 		return nil, err
 	} else if key.IsZero() {
@@ -64,21 +64,18 @@ func (a *api) getKey(ctx context.Context, in *struct {
 	return &keyReply{http.StatusOK, &Credential{key.Reveal(), int64(head.Generation), head.Fingerprint, head.ShopID, a.VendorURLs[head.Environment]}}, nil
 }
 
-// awaitKey returns the zero Key if the known one is still current at the deadline.
-func (a *api) awaitKey(ctx context.Context, who *caller, known apikey.Fingerprint, deadline time.Time) (key apikey.Key, head rotation.Head, err error) {
+// awaitKey returns the zero Key if the known one is still current after the wait.
+func (a *api) awaitKey(ctx context.Context, who *caller, known apikey.Fingerprint, wait time.Duration) (apikey.Key, rotation.Head, error) {
 	if known == "" {
 		return a.Engine.Key(ctx, who.Shop, "")
 	}
-	for woken := true; woken && err == nil && key.IsZero(); {
-		if woken, err = a.Engine.AwaitCommit(ctx, who.Shop, known, deadline, a.Draining.Done()); err != nil {
-			return key, head, err
-		}
-		// The token may have been revoked during the wait.
-		if who.Principal, err = a.Gate.Authenticate(ctx, who.token, who.address); err != nil {
-			return key, head, err
-		}
-		key, head, err = a.Engine.Key(ctx, who.Shop, known)
+	key, head, err := a.Engine.AwaitKey(ctx, who.Shop, known, wait, a.Draining.Done())
+	// The token may have been revoked during the wait.
+	principal, refusal := a.Gate.Authenticate(ctx, who.token, who.address)
+	if refusal != nil {
+		return apikey.Key{}, rotation.Head{}, refusal
 	}
+	who.Principal = principal
 	return key, head, err
 }
 

@@ -26,9 +26,7 @@ func (e *Engine) Check(ctx context.Context, name ShopName, failing apikey.Finger
 	if failing != "" && (failing != s.Key.Fingerprint || e.Now().Sub(s.Key.SuspectedAt) < freshCheck) {
 		return s, nil
 	}
-	_, err = shared(ctx, e, "check "+string(name), func(ctx context.Context) (struct{}, error) {
-		return struct{}{}, e.check(ctx, name, Background, failing != "")
-	})
+	err = e.share(ctx, "check "+string(name), func(ctx context.Context) error { return e.check(ctx, name, Background, failing != "") })
 	if err != nil {
 		return nil, err
 	}

@@ -70,6 +70,7 @@ type Engine struct {
 	Options
 	keys      keyring
 	flights   singleflight.Group
+	vigils    sync.Map // vigilKey to *vigil
 	readAhead sync.Map // readAheadKey to chan providers.Snapshot
 
 	life    context.Context // ends at Close
@@ -168,10 +169,10 @@ func together[T any](e *Engine, items []T, do func(i int, item T)) {
 
 var errInterrupted = errors.New("the work was interrupted")
 
-// shared runs work once for all who ask under the same name while it runs. A
+// share runs work once for all who ask under the same name while it runs. A
 // caller may stop waiting; the work goes on for the others.
-func shared[T any](ctx context.Context, e *Engine, name string, work func(context.Context) (T, error)) (value T, err error) {
-	flight := e.flights.DoChan(name, func() (value any, err error) {
+func (e *Engine) share(ctx context.Context, name string, work func(context.Context) error) error {
+	flight := e.flights.DoChan(name, func() (_ any, err error) {
 		err = errInterrupted // unless work returns
 		if !e.enter() {
 			return nil, err
@@ -180,14 +181,13 @@ func shared[T any](ctx context.Context, e *Engine, name string, work func(contex
 		defer redact.Recover(e.Log)
 		ctx, cancel := context.WithTimeout(e.life, stepTimeout)
 		defer cancel()
-		return work(ctx)
+		return nil, work(ctx)
 	})
 	select {
 	case result := <-flight:
-		value, _ = result.Val.(T)
-		return value, result.Err
+		return result.Err
 	case <-ctx.Done():
-		return value, ctx.Err()
+		return ctx.Err()
 	}
 }
 

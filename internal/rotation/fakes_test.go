@@ -175,6 +175,13 @@ func (p *process) Update(ctx context.Context, name rotation.ShopName, change fun
 	})
 }
 
+func (p *process) Watch(name rotation.ShopName, change rotation.Change) (<-chan struct{}, func()) {
+	if change == rotation.KeyChange {
+		p.w.pass(p, "watch for a key")
+	}
+	return p.Ledger.Watch(name, change)
+}
+
 func (p *process) Probe(_ context.Context, account rotation.Account, key apikey.Key, _ rotation.Lane) (answer rotation.Answer) {
 	if p.call("probe", func() error { answer = p.w.vendor.probe(account, key); return nil }) != nil {
 		return rotation.Answer{Verdict: rotation.Unknown}

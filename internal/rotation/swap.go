@@ -30,13 +30,13 @@ type finding struct {
 // first try, a retry, recovery after a crash and the repair of drift are all this.
 func (e *Engine) swap(ctx context.Context, s *Shop, l *Location) {
 	// A check and a retry may meet here, and two writes would make two versions.
-	_, _ = shared(ctx, e, fmt.Sprint("swap ", s.Name, " ", l.Address, " ", l.Round), func(ctx context.Context) (struct{}, error) {
+	_ = e.share(ctx, fmt.Sprint("swap ", s.Name, " ", l.Address, " ", l.Round), func(ctx context.Context) error {
 		var f finding
 		if err := e.bring(ctx, s, l, &f); err != nil {
 			f.state, f.problem = Failing, err.Error()
 		}
 		e.report(s.Name, func(now *Shop) { e.record(now, s.Key.Generation, l, f) })
-		return struct{}{}, nil
+		return nil
 	})
 }
 

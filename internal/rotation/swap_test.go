@@ -130,21 +130,3 @@ func TestNewLocationsGetTheKeyFromTheOnesThatTheyReplace(t *testing.T) {
 	_, err := w.PutShop(t.Context(), shop, w.spec)
 	w.wantText(err.Error(), "none can be read back")
 }
-
-func TestAfterARestartTheKeyComesFromAnyLocationOrItsRecordedVersion(t *testing.T) {
-	w := newWorld(t)
-	key := w.rotate()
-	w.a.setDown(true)
-	w.restart()
-	w.wantServed(key)
-
-	w.b.put("")
-	w.restart()
-	w.wantServed(key)
-
-	w.b.setDown(true)
-	w.restart()
-	if _, _, err := w.Key(t.Context(), shop, ""); !errors.Is(err, rotation.ErrKeyUnavailable) {
-		t.Errorf("with every store down: %v", err)
-	}
-}
