@@ -101,7 +101,7 @@ func (l *Ledger) Due(ctx context.Context, what rotation.Errand, now time.Time, l
 	names := column[rotation.ShopName]
 	switch what {
 	case rotation.ToAdvance:
-		return collect(ctx, l.reader, names, `SELECT name FROM shops WHERE wake_at <= $1 ORDER BY wake_at LIMIT $2`, now.UnixMilli(), limit)
+		return collect(ctx, l.reader, names, `SELECT name FROM shops WHERE wake_at <= $1 ORDER BY busy DESC, wake_at LIMIT $2`, now.UnixMilli(), limit)
 	case rotation.ToCheck:
 		return collect(ctx, l.reader, names, `SELECT name FROM shops WHERE check_at <= $1 ORDER BY check_at LIMIT $2`, now.UnixMilli(), limit)
 	default:

@@ -105,7 +105,7 @@ func after(prefix string, shortest int) rule {
 	anchor := []byte(prefix)
 	return rule{prefix, func(text []byte, from int) (start, end int) {
 		for {
-i := bytes.Index(text[from:], anchor)
+			i := bytes.Index(text[from:], anchor)
 			if i < 0 {
 				return 0, 0
 			}

@@ -22,7 +22,8 @@ type Ledger interface {
 	Head(context.Context, ShopName) (Head, error)
 	// Rotation returns ErrNoRotation if there is none.
 	Rotation(context.Context, ID) (*Rotation, error)
-	// Due lists shops whose time has come for something, longest waiting first.
+	// Due lists shops whose time has come for something, longest waiting first. To
+	// advance, the Busy ones come first: a retry must not wait for a crowd of schedules.
 	Due(ctx context.Context, what Errand, now time.Time, limit int) ([]ShopName, error)
 	// Touch moves an instance's SeenAt, if all else about it is as given.
 	Touch(context.Context, ShopName, Instance) (bool, error)

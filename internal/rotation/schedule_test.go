@@ -1,6 +1,7 @@
 package rotation_test
 
 import (
+	"fmt"
 	"testing"
 	"time"
 
@@ -104,4 +105,19 @@ func TestAScheduledPreflightThatFailsIsReportedOnceAndRetried(t *testing.T) {
 	w.wait(2*time.Minute, time.Minute)
 	want(w, "generation", w.shop().Key.Generation, 2)
 	want(w, "problem", w.shop().Calendar.Problem, "")
+}
+
+func TestARetryDoesNotWaitForSchedulesThatFellDueBeforeIt(t *testing.T) {
+	w := newWorld(t)
+	other := rotation.Spec{Account: rotation.Account{ShopID: "shop_b"}, Schedule: schedule.Schedule{Every: "1d"}, Locations: locations("a")}
+	other.Locations[0].Path = "other"
+	_, err := w.PutShop(t.Context(), "other", other)
+	w.must(err)
+	w.clock.Add(int64(2 * day))
+	w.vendor.setDown(true)
+	w.rotate()
+
+	due, err := w.db.Due(t.Context(), rotation.ToAdvance, w.now().Add(time.Minute), 2)
+	w.must(err)
+	want(w, "the order of the sweep", fmt.Sprint(due), "[acme other]")
 }
