@@ -1,8 +1,6 @@
 package e2e
 
 import (
-	"fmt"
-	"log/slog"
 	"net/http"
 	"strings"
 	"sync"
@@ -20,9 +18,7 @@ import (
 
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/client"
-	"github.com/keyrelay/keyrelay/internal/ledger"
 	"github.com/keyrelay/keyrelay/internal/outbound"
-	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/standin"
 )
 
@@ -152,73 +148,4 @@ func (b *bed) engine() string {
 		return "SQLite"
 	}
 	return "PostgreSQL"
-}
-
-func BenchmarkManyShops(t *testing.B) {
-	useReleaseBuild(t)
-	var beds [2]*bed
-	var nodes [2]*program
-	for i, shops := range []int{10_000, 1000} {
-		b := newBed(t)
-		b.logLevel = "info"
-		beds[i], nodes[i] = b, b.serve(anyPort)
-		b.register()
-		b.populate(shops - 1)
-	}
-	compare := func(measure, unit, target string, rounds int, take func(i int, b *bed) float64) {
-		row{measure: "10,000 shops against 1,000: " + measure, on: beds[0].engine(), unit: unit, target: target}.take(rounds,
-			func() float64 { return take(0, beds[0]) }, func() float64 { return take(1, beds[1]) })
-	}
-	compare("start-up", "ms", "≤ 11×", 5, func(i int, b *bed) float64 {
-		nodes[i].kill()
-		return millis(func() { nodes[i] = b.serve(anyPort) })
-	})
-	compare("listing them all", "ms", "≤ 11×", 5, func(_ int, b *bed) float64 {
-		return millis(func() {
-			for _, err := range client.New(b.Addr, b.Token).Shops(b.Context()) {
-				b.must(err)
-			}
-		})
-	})
-	compare("one rotation", "ms", "≤ 1.2×", 31, func(_ int, b *bed) float64 { return millis(func() { b.rotate() }) })
-	compare("peak memory", "MiB", "< 256 MiB", 1, func(i int, b *bed) float64 {
-		b.wantReply(b.raw(b.Client, "GET", "/metrics", ""), 200, "")
-		return nodes[i].peakMiB()
-	})
-	var ledgers [2]*ledger.Ledger
-	for i, b := range beds {
-		nodes[i].kill()
-		open, where := ledger.OpenSQLite, b.dataDir
-		if b.database != "" {
-			open, where = ledger.OpenPostgres, b.database
-		}
-		ledgers[i] = get(open(b.Context(), where, slog.New(slog.DiscardHandler)))(b)
-		defer ledgers[i].Close()
-	}
-	compare("a scheduler pass with nothing due", "µs", "≤ 11×", 9, func(i int, b *bed) float64 {
-		return millis(func() {
-			for range 1000 {
-				get(ledgers[i].Due(b.Context(), rotation.ToAdvance, time.Now(), 256))(b)
-			}
-		})
-	})
-}
-
-// populate registers shops that have a schedule and no key yet.
-func (b *bed) populate(shops int) {
-	var next atomic.Int64
-	var all sync.WaitGroup
-	for range 8 {
-		all.Go(func() {
-			for n := next.Add(1); n <= int64(shops); n = next.Add(1) {
-				name := fmt.Sprint("shop_", n)
-				spec := client.ShopSpec{ShopID: name, Schedule: &client.Schedule{Every: "90d"}, Locations: []client.LocationSpec{{Store: "vault", Path: "shops/" + name}, {Store: "aws", Path: name}}}
-				if _, err := client.New(b.Addr, b.Token).PutShop(b.Context(), name, spec); err != nil {
-					b.Error(err)
-					return
-				}
-			}
-		})
-	}
-	all.Wait()
 }

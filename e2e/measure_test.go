@@ -154,7 +154,7 @@ func (b *bed) load(url string, request []byte) func() float64 {
 // stands in for it is larger, and slower to start.
 func useReleaseBuild(t *testing.B) {
 	dir := t.TempDir()
-	build := exec.CommandContext(t.Context(), "go", "build", "-ldflags", "-s -w", "-o", filepath.Join(dir, "keyrelay"), "../cmd/keyrelay")
+	build := exec.CommandContext(t.Context(), "go", "build", "-trimpath", "-tags", "nomsgpack", "-ldflags", "-s -w", "-o", filepath.Join(dir, "keyrelay"), "../cmd/keyrelay")
 	build.Env = append(os.Environ(), "CGO_ENABLED=0")
 	if out, err := build.CombinedOutput(); err != nil {
 		t.Fatalf("%v: %s", err, out)

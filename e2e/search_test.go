@@ -64,11 +64,10 @@ func (b *bed) searchForKeys() {
 		places[name] = string(data)
 		return nil
 	})
+	wanted := tracesOf(b.vendor.Keys()...)
 	for place, text := range places {
-		for _, key := range b.vendor.Keys() {
-			if holdsKey(text, key) {
-				b.Errorf("key %s is in %s", key.Fingerprint(), place)
-			}
+		if key := wanted.in(text); key != "" {
+			b.Errorf("key %s is in %s", key, place)
 		}
 	}
 	if strings.Contains(b.seen.String(), `"msg":"panic"`) {
@@ -79,15 +78,31 @@ func (b *bed) searchForKeys() {
 	}
 }
 
-// holdsKey looks for either half of a key, and for it in hex and in base64.
-func holdsKey(text string, key apikey.Key) bool {
-	k := key.Reveal()
-	for _, form := range []string{k[3:19], k[19:], hex.EncodeToString([]byte(k[3:19])), b64(k[:24]), b64(k[1:25]), b64(k[2:26])} {
-		if strings.Contains(text, form) {
-			return true
+// traces are pieces of keys, all of one length, so that one pass finds any of them.
+type traces map[string]apikey.Fingerprint
+
+const traceLength = 16
+
+// tracesOf takes either half of each key, and pieces of it in hex and in base64.
+func tracesOf(keys ...apikey.Key) traces {
+	all := traces{}
+	for _, key := range keys {
+		k := key.Reveal()
+		for _, form := range []string{k[3:], k[19:], hex.EncodeToString([]byte(k[3:])), b64(k[3:]), b64(k[4:]), b64(k[5:])} {
+			all[form[:traceLength]] = key.Fingerprint()
 		}
 	}
-	return false
+	return all
+}
+
+// in returns the first key that has left a trace in text, or "".
+func (t traces) in(text string) apikey.Fingerprint {
+	for ; len(text) >= traceLength; text = text[1:] {
+		if key, found := t[text[:traceLength]]; found {
+			return key
+		}
+	}
+	return ""
 }
 
 func b64(text string) string { return base64.StdEncoding.EncodeToString([]byte(text)) }
@@ -107,7 +122,7 @@ func (b *bed) dump() string {
 func TestTheSearchFindsAKey(t *testing.T) {
 	key := keytest.New()
 	for _, text := range []string{key.Reveal()[:20], b64(`{"k":"` + key.Reveal()), b64(`{"ke":"` + key.Reveal()), hex.EncodeToString([]byte(key.Reveal()))} {
-		if !holdsKey(text, key) || holdsKey(text, keytest.New()) {
+		if tracesOf(key).in(text) != key.Fingerprint() || tracesOf(keytest.New()).in(text) != "" {
 			t.Errorf("wrong about %s", text)
 		}
 	}
