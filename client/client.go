@@ -151,7 +151,8 @@ func list[T any](ctx context.Context, c *Client, path string, query url.Values) 
 					return
 				}
 			}
-			if query.Set("cursor", page.Next); page.Next == "" {
+			query.Set("cursor", page.Next)
+			if page.Next == "" {
 				return
 			}
 		}

@@ -101,7 +101,8 @@ func (f *Follower) first(ctx context.Context) (*held, error) {
 	case <-ctx.Done():
 	case <-f.life.Done():
 	}
-	if h = f.latest.Load(); h.Credential != nil {
+	h = f.latest.Load()
+	if h.Credential != nil {
 		return h, nil
 	}
 	f.mu.Lock()

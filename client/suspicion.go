@@ -46,11 +46,13 @@ func (s *suspicion) raise() (patience time.Duration, ask bool) {
 		s.since = time.Now()
 		s.raised.Store(true)
 	}
-	patience, every := deadAfter-time.Since(s.since), askEvery
+	patience = deadAfter - time.Since(s.since)
+	every := askEvery
 	if patience <= 0 {
 		every = time.Minute
 	}
-	if ask = time.Since(s.askedAt) >= every; ask {
+	ask = time.Since(s.askedAt) >= every
+	if ask {
 		s.askedAt = time.Now()
 	}
 	return patience, ask

@@ -80,7 +80,8 @@ func (t *Transport) RoundTrip(request *http.Request) (*http.Response, error) {
 			deadline = time.Now().Add(hold)
 		}
 		detach(response)
-		if key = t.Follower.newer(request.Context(), key, deadline); key == nil || !key.isFor(request.URL) {
+		key = t.Follower.newer(request.Context(), key, deadline)
+		if key == nil || !key.isFor(request.URL) {
 			if err := request.Context().Err(); err != nil {
 				return nil, err
 			}
@@ -125,7 +126,8 @@ func originOf(u *url.URL) origin {
 
 func withKey(request *http.Request, key *held, body io.ReadCloser) *http.Request {
 	out := *request
-	out.Body, out.Header = body, make(http.Header, len(request.Header)+1)
+	out.Body = body
+	out.Header = make(http.Header, len(request.Header)+1)
 	for name, values := range request.Header {
 		if !strings.EqualFold(name, KeyHeader) {
 			out.Header[name] = values

@@ -118,7 +118,8 @@ func TestHoldsRequestsUntilTheNewKeyComesAndAsksForFewChecks(t *testing.T) {
 			})
 		}
 		requests.Wait()
-		if synctest.Wait(); n.vendor.Synced("body") != 50 || n.checks != 4 {
+		synctest.Wait()
+		if n.vendor.Synced("body") != 50 || n.checks != 4 {
 			t.Errorf("%d were carried out, with %d checks", n.vendor.Synced("body"), n.checks)
 		}
 	})
@@ -159,7 +160,8 @@ func TestBeatsEveryMinuteAndKeepsWorkingWhileTheServerIsDown(t *testing.T) {
 	inBubble(t, func(t *testing.T, n *network, post func(string, string) (int, time.Duration)) {
 		time.Sleep(10*time.Minute + time.Second)
 		n.with(func() {
-			if n.down = true; n.acks != 11 {
+			n.down = true
+			if n.acks != 11 {
 				t.Errorf("%d acks in ten minutes, want 11", n.acks)
 			}
 		})

@@ -67,7 +67,8 @@ func newBed(t testing.TB) *bed {
 	b.vault, b.aws, b.azure = standin.NewVault(t, standin.VaultOptions{}), standin.NewAWS(t), standin.NewAzure(t)
 	b.env = map[string]string{"KEYRELAY_ADMIN_TOKEN": rand.Text() + rand.Text(), "KEYRELAY_MASTER_KEY": seal.NewMasterKey()}
 	b.vendorURL = b.listen(func(w http.ResponseWriter, r *http.Request) {
-		if time.Sleep(time.Duration(b.vendorDelay.Load())); b.vendorDown.Load() {
+		time.Sleep(time.Duration(b.vendorDelay.Load()))
+		if b.vendorDown.Load() {
 			http.Error(w, "down, says a proxy that saw "+r.Header.Get(client.KeyHeader), http.StatusBadGateway)
 			return
 		}

@@ -58,7 +58,8 @@ func BenchmarkFailedRequests(t *testing.B) {
 		}
 		pace := time.NewTicker(time.Second / 50)
 		for n := range 125 {
-			if <-pace.C; n == 25 {
+			<-pace.C
+			if n == 25 {
 				all.Go(func() { _, _ = b.Rotate(b.Context(), shop, client.RotateOptions{Key: b.vendor.Rotate(shopID)}) })
 			}
 			for i, send := range consumers {

@@ -37,7 +37,8 @@ func twoNodes(b *bed) (one, two *client.Client) {
 			nodes[i] = b.clientOf(node.URL, b.env["KEYRELAY_ADMIN_TOKEN"])
 		})
 	}
-	if starting.Wait(); b.Failed() {
+	starting.Wait()
+	if b.Failed() {
 		b.FailNow()
 	}
 	b.Client = nodes[0]
@@ -197,7 +198,8 @@ func (b *bed) cable() *cable {
 			go func() { _, _ = io.Copy(near, far); _ = near.Close() }()
 			go func() { _, _ = io.Copy(far, near); _ = far.Close() }()
 			c.mu.Lock()
-			if c.conns = append(c.conns, near); c.cut {
+			c.conns = append(c.conns, near)
+			if c.cut {
 				_ = near.Close()
 			}
 			c.mu.Unlock()
@@ -209,7 +211,8 @@ func (b *bed) cable() *cable {
 func (c *cable) set(cut bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.cut = cut; cut {
+	c.cut = cut
+	if cut {
 		for _, conn := range c.conns {
 			_ = conn.Close()
 		}

@@ -90,7 +90,8 @@ func (p *program) ended() bool {
 
 func (p *program) exits(code int) *program {
 	p.b.Helper()
-	if p.b.eventually(fmt.Sprint(p.Args, " to end"), p.ended); proc.ExitCode(p.ProcessState) != code {
+	p.b.eventually(fmt.Sprint(p.Args, " to end"), p.ended)
+	if proc.ExitCode(p.ProcessState) != code {
 		p.b.Fatalf("%s ended with %v, want %d:\n%s", p.Args, p.ProcessState, code, &p.output)
 	}
 	return p

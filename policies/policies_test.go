@@ -42,7 +42,8 @@ func holdAgainst(t *testing.T, allowed []string, calls []standin.Call) {
 		}
 	}
 	slices.Sort(made)
-	if slices.Sort(allowed); !slices.Equal(slices.Compact(made), allowed) {
+	slices.Sort(allowed)
+	if !slices.Equal(slices.Compact(made), allowed) {
 		t.Errorf("the provider calls %q, and the file allows %q", made, allowed)
 	}
 }

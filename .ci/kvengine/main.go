@@ -23,7 +23,8 @@ import (
 const mount = "/v1/teams/web/kv/"
 
 func main() {
-	ctx, storage := context.Background(), &logical.InmemStorage{}
+	ctx := context.Background()
+	storage := &logical.InmemStorage{}
 	backend, err := kv.VersionedKVFactory(ctx, &logical.BackendConfig{
 		Logger: hclog.NewNullLogger(), System: &logical.StaticSystemView{}, StorageView: storage, BackendUUID: "kv",
 	})

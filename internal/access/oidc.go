@@ -96,7 +96,8 @@ func (i *oidcIssuer) discover(ctx context.Context, now func() time.Time) (*oidc.
 	defer i.mu.Unlock()
 	if i.verifier == nil && time.Since(i.failed) > time.Second {
 		var provider *oidc.Provider
-		if provider, i.err = oidc.NewProvider(oidc.ClientContext(context.WithoutCancel(ctx), i.client), i.url); i.err != nil {
+		provider, i.err = oidc.NewProvider(oidc.ClientContext(context.WithoutCancel(ctx), i.client), i.url)
+		if i.err != nil {
 			i.failed = time.Now()
 		} else {
 			// Each rule checks its own audience.

@@ -56,7 +56,8 @@ func (g *Gate) CreateToken(ctx context.Context, principal Principal, ttl time.Du
 	if slices.Contains([]string{builtInAdmin.Name, anonymous.Name, System}, principal.Name) {
 		return nil, "", &rotation.FieldError{Field: "name", Err: errors.New("is built in; choose another")}
 	}
-	token, secret := &Token{Principal: principal, CreatedAt: g.Now().UTC()}, NewSecret()
+	token := &Token{Principal: principal, CreatedAt: g.Now().UTC()}
+	secret := NewSecret()
 	if ttl > 0 {
 		token.ExpiresAt = token.CreatedAt.Add(ttl)
 	}

@@ -36,7 +36,8 @@ func (b *heldBody) read(r *http.Request) *refusal {
 		return refusal
 	}
 	data := b.data
-	r.ContentLength, r.TransferEncoding = int64(len(data)), nil
+	r.ContentLength = int64(len(data))
+	r.TransferEncoding = nil
 	if len(data) > 0 {
 		r.GetBody = func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(data)), nil }
 	}
@@ -54,10 +55,12 @@ func (b *heldBody) fill(body io.Reader, length int64) *refusal {
 			if !b.budget.TryAcquire(size - b.reserved) {
 				return bodiesFull
 			}
-			b.reserved, b.data = size, append(make([]byte, 0, size+1), b.data...)
+			b.reserved = size
+			b.data = append(make([]byte, 0, size+1), b.data...)
 		}
 		n, err := body.Read(b.data[len(b.data):cap(b.data)])
-		switch b.data = b.data[:len(b.data)+n]; {
+		b.data = b.data[:len(b.data)+n]
+		switch {
 		case len(b.data) > client.MaxReplay:
 			return bodyTooLarge
 		case errors.Is(err, io.EOF):

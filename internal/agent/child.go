@@ -32,7 +32,8 @@ type Child struct {
 func (c *Child) Run(ctx context.Context, server *client.Client, options client.FollowOptions) (int, error) {
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
-	keys, started := make(chan *client.Credential), make(chan struct{}, 1)
+	keys := make(chan *client.Credential)
+	started := make(chan struct{}, 1)
 	options.OnChange = func(ctx context.Context, credential *client.Credential) error {
 		select {
 		case keys <- credential:
@@ -44,7 +45,8 @@ func (c *Child) Run(ctx context.Context, server *client.Client, options client.F
 		}
 		return ctx.Err()
 	}
-	follower, refused := server.Follow(ctx, options), make(chan error, 1)
+	follower := server.Follow(ctx, options)
+	refused := make(chan error, 1)
 	go func() {
 		if _, err := follower.Current(ctx); err != nil {
 			refused <- err
@@ -65,16 +67,20 @@ func (c *Child) Run(ctx context.Context, server *client.Client, options client.F
 			return 0, err
 		}
 		started <- struct{}{}
-		if credential = c.supervise(cmd, exited, keys); credential == nil {
+		credential = c.supervise(cmd, exited, keys)
+		if credential == nil {
 			return proc.ExitCode(cmd.ProcessState), nil
 		}
 	}
 }
 
 func (c *Child) start(ctx context.Context, credential *client.Credential) (*exec.Cmd, <-chan struct{}, error) {
-	stdout, stderr := redact.NewStream(c.Stdout), redact.NewStream(c.Stderr)
+	stdout := redact.NewStream(c.Stdout)
+	stderr := redact.NewStream(c.Stderr)
 	cmd := exec.CommandContext(ctx, c.Argv[0], c.Argv[1:]...)
-	cmd.Stdin, cmd.Stdout, cmd.Stderr = c.Stdin, stdout, stderr
+	cmd.Stdin = c.Stdin
+	cmd.Stdout = stdout
+	cmd.Stderr = stderr
 	cmd.Env = append(proc.Environ(), keyfile.Variable+"="+credential.Key.Reveal(), "NEUROON_API_URL="+credential.APIURL)
 	// Outside the terminal's process group, a program cannot read from it.
 	if !c.onTerminal() {

@@ -43,7 +43,8 @@ func (f *Files) Check(ctx context.Context) error {
 func (f *Files) prepare(ctx context.Context, key apikey.Key) (changes []*keyfile.Change, failures error) {
 	for _, target := range f.Targets {
 		change, err := target.Prepare(ctx, key)
-		if failures = errors.Join(failures, err); change != nil {
+		failures = errors.Join(failures, err)
+		if change != nil {
 			changes = append(changes, change)
 		}
 	}
@@ -57,11 +58,13 @@ func (f *Files) Apply(ctx context.Context, credential *client.Credential) error 
 	if len(changes) > 0 && f.OnChange != "" {
 		// The mark outlives the agent. After a crash the files look unchanged, but
 		// the command is still owed.
-		f.owed, err = true, errors.Join(err, atomicfile.Write(f.mark(), nil))
+		f.owed = true
+		err = errors.Join(err, atomicfile.Write(f.mark(), nil))
 	}
 	for _, change := range changes {
 		saveErr := change.Save()
-		if err = errors.Join(err, saveErr); saveErr == nil {
+		err = errors.Join(err, saveErr)
+		if saveErr == nil {
 			f.Log.Info("wrote the key", "file", change.File, "generation", credential.Generation)
 		}
 	}
@@ -92,7 +95,8 @@ func (f *Files) react(ctx context.Context, credential *client.Credential) error 
 	if err := f.run(ctx, credential); err != nil {
 		return err
 	}
-	if f.owed = false; unmarked != nil {
+	f.owed = false
+	if unmarked != nil {
 		return nil
 	}
 	return os.Remove(f.mark())

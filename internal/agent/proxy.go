@@ -111,9 +111,12 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		refusal.write(w)
 		return
 	}
-	r.URL.Scheme, r.URL.Host, r.URL.User = vendor.Scheme, vendor.Host, nil
+	r.URL.Scheme = vendor.Scheme
+	r.URL.Host = vendor.Host
+	r.URL.User = nil
 	if vendor.Path != "" {
-		r.URL.RawPath, r.URL.Path = vendor.EscapedPath()+r.URL.EscapedPath(), vendor.Path+r.URL.Path
+		r.URL.RawPath = vendor.EscapedPath() + r.URL.EscapedPath()
+		r.URL.Path = vendor.Path + r.URL.Path
 	}
 	p.forward.ServeHTTP(w, r)
 }

@@ -50,7 +50,8 @@ type api struct {
 
 func init() {
 	gin.SetMode(gin.ReleaseMode) // in debug mode Gin prints to standard output
-	gin.DefaultWriter, gin.DefaultErrorWriter = redact.Writer(os.Stderr), redact.Writer(os.Stderr)
+	gin.DefaultWriter = redact.Writer(os.Stderr)
+	gin.DefaultErrorWriter = redact.Writer(os.Stderr)
 	huma.NewError = fromHuma
 	huma.DefaultArrayNullable = false
 }
@@ -63,7 +64,11 @@ func New(options Options) *gin.Engine {
 	router.UseEscapedPath = true // an escaped slash stays within its name
 
 	config := huma.DefaultConfig("Keyrelay", version.String())
-	config.OpenAPIPath, config.DocsPath, config.SchemasPath, config.CreateHooks = "", "", "", nil
+	// Huma adds no routes or links of its own.
+	config.OpenAPIPath = ""
+	config.DocsPath = ""
+	config.SchemasPath = ""
+	config.CreateHooks = nil
 	config.Components.SecuritySchemes = map[string]*huma.SecurityScheme{"bearer": {Type: "http", Scheme: "bearer"}}
 	a := &api{Options: options}
 	router.Use(a.observe)

@@ -40,7 +40,8 @@ func (a *api) observe(c *gin.Context) {
 		}
 	}()
 	header := c.Writer.Header()
-	header["Cache-Control"], header["X-Content-Type-Options"] = noStore, noSniff
+	header["Cache-Control"] = noStore
+	header["X-Content-Type-Options"] = noSniff
 	c.Next()
 }
 
@@ -97,7 +98,8 @@ func (a *api) admit(c *gin.Context, action access.Action) (who *caller, err erro
 	if !printable(c.Request.URL.Path) || c.Request.URL.RawQuery != "" && !printable(fmt.Sprint(c.Request.URL.Query())) {
 		return nil, errUnprintable
 	}
-	who.Action, who.Subject = action, cmp.Or(c.Param("name"), c.Param("id"))
+	who.Action = action
+	who.Subject = cmp.Or(c.Param("name"), c.Param("id"))
 	if who.Shop, err = a.shopConcerned(c); err != nil {
 		return nil, err
 	}

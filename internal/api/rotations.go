@@ -64,7 +64,8 @@ func (a *api) rotate(ctx context.Context, in *struct {
 	if err != nil {
 		return nil, err
 	}
-	if r = a.await(ctx, r, wait, (*rotation.Rotation).Rests); r.State == rotation.Failed || r.State == rotation.Refused {
+	r = a.await(ctx, r, wait, (*rotation.Rotation).Rests)
+	if r.State == rotation.Failed || r.State == rotation.Refused {
 		return nil, keyRejected(r, r.Summary())
 	}
 	return replyWith(r), nil
@@ -89,7 +90,8 @@ func (a *api) submit(ctx context.Context, shop rotation.ShopName, text string, r
 	}
 	out := replyWith(r)
 	if unchanged {
-		out.Body.Unchanged, out.Body.Message = true, "This is already the current key, so nothing was rotated. "+out.Body.Message
+		out.Body.Unchanged = true
+		out.Body.Message = "This is already the current key, so nothing was rotated. " + out.Body.Message
 	}
 	return out, nil
 }

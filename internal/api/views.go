@@ -59,7 +59,8 @@ func locationView(l rotation.LocationStatus) client.Location {
 
 func consumerView(s *rotation.Shop, c *rotation.Consumer, now time.Time) client.Consumer {
 	view := receiptView(s.Standing(c, now))
-	view.WebhookURL, view.ReadsFrom = c.WebhookURL, c.ReadsFrom
+	view.WebhookURL = c.WebhookURL
+	view.ReadsFrom = c.ReadsFrom
 	return view
 }
 

@@ -51,13 +51,16 @@ func (t *Trail) Record(ctx context.Context, e Entry) error {
 func (t *Trail) Count(ctx context.Context, e Entry) error {
 	t.mu.Lock()
 	if t.tallies == nil {
-		t.tallies, t.denials = map[Entry]*tally{}, map[string]int{}
+		t.tallies = map[Entry]*tally{}
+		t.denials = map[string]int{}
 	}
 	counted := t.tallies[e]
 	if counted == nil && !e.Allowed {
-		if t.denials[e.Principal]++; t.denials[e.Principal] > listedDenials {
+		t.denials[e.Principal]++
+		if t.denials[e.Principal] > listedDenials {
 			e = Entry{Principal: e.Principal, Action: e.Action}
-			if counted = t.tallies[e]; counted == nil {
+			counted = t.tallies[e]
+			if counted == nil {
 				counted = &tally{}
 			}
 		}
@@ -89,7 +92,8 @@ func (t *Trail) Flush(ctx context.Context) error {
 	var b *batch
 	t.mu.Lock()
 	for e, counted := range t.tallies {
-		if e.Repeats, counted.repeats = counted.repeats, 0; e.Repeats > 0 {
+		e.Repeats, counted.repeats = counted.repeats, 0
+		if e.Repeats > 0 {
 			b = t.queue(e)
 		}
 	}
@@ -138,7 +142,9 @@ func (t *Trail) save(ctx context.Context, b *batch) error {
 	defer t.writing.Unlock()
 	t.mu.Lock()
 	entries := b.entries
-	b.entries, t.next, b.err = nil, nil, errors.New("the audit trail was not written") // unless the store returns
+	b.entries = nil
+	t.next = nil
+	b.err = errors.New("the audit trail was not written") // unless the store returns
 	t.mu.Unlock()
 	b.err = t.Store.AppendAudit(ctx, entries)
 	return b.err

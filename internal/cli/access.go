@@ -99,9 +99,11 @@ func (c *call) printAudit(ctx context.Context, filter client.AuditFilter, limit 
 		if err == nil && c.json {
 			err = json.NewEncoder(c.out).Encode(entry)
 		} else {
-			entries, limit = append(entries, entry), cmp.Or(limit, 50)
+			entries = append(entries, entry)
+			limit = cmp.Or(limit, 50)
 		}
-		if seen++; err != nil {
+		seen++
+		if err != nil {
 			return err
 		} else if seen == limit {
 			break

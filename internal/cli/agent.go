@@ -22,7 +22,8 @@ func consumerFlags(cmd *cobra.Command) *client.FollowOptions {
 	var options client.FollowOptions
 	cmd.Flags().StringVar(&options.Shop, "shop", "", "the `SHOP` whose key to follow")
 	cmd.Flags().StringVar(&options.Consumer, "name", "", "the consumer's `NAME`, which all its instances share")
-	_, _ = cmd.MarkFlagRequired("shop"), cmd.MarkFlagRequired("name")
+	_ = cmd.MarkFlagRequired("shop")
+	_ = cmd.MarkFlagRequired("name")
 	cmd.PreRunE = func(*cobra.Command, []string) error {
 		if err := errors.Join(rotation.CheckName("--shop", options.Shop), rotation.CheckName("--name", options.Consumer)); err != nil {
 			return exit{exitUsage, err}
@@ -40,7 +41,9 @@ func agentCommand() *cobra.Command {
 Beyond loopback the proxy needs a token of its own, in KEYRELAY_PROXY_TOKEN, which
 callers send as X-Shop-API-Key.`,
 	}
-	follow, files, proxy := consumerFlags(cmd), &agent.Files{}, agent.ProxyOptions{MaxHeld: agent.MaxHeld}
+	follow := consumerFlags(cmd)
+	files := &agent.Files{}
+	proxy := agent.ProxyOptions{MaxHeld: agent.MaxHeld}
 	cmd.Flags().StringVar(&proxy.Addr, "proxy", "", "stand in for the vendor at `ADDR`, such as 127.0.0.1:8751")
 	cmd.Flags().DurationVar(&proxy.Hold, "hold", client.DefaultHold, "how long the proxy holds a request for a new key")
 	targets := cmd.Flags().StringArray("write", nil, "keep the key in `FORMAT:PATH` (raw, env, appsettings or php); may be repeated")
@@ -57,7 +60,9 @@ callers send as X-Shop-API-Key.`,
 			}
 			files.Targets = append(files.Targets, target)
 		}
-		files.Output, files.Log, proxy.Log = os.Stderr, slog.Default(), slog.Default()
+		files.Output = os.Stderr
+		files.Log = slog.Default()
+		proxy.Log = slog.Default()
 		proxy.Token = strings.TrimSpace(os.Getenv("KEYRELAY_PROXY_TOKEN"))
 		if proxy.Hold == 0 {
 			proxy.Hold = -1 // to the client, zero means the default

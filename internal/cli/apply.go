@@ -27,7 +27,8 @@ func applyCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		applied, mistakes := client.Page[*client.Shop]{Items: []*client.Shop{}}, error(nil)
+		applied := client.Page[*client.Shop]{Items: []*client.Shop{}}
+		var mistakes error
 		for _, name := range slices.Sorted(maps.Keys(specs)) {
 			shop, err := c.PutShop(ctx, name, specs[name])
 			if err == nil {

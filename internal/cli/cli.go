@@ -88,7 +88,9 @@ KEYRELAY_TOKEN or KEYRELAY_TOKEN_FILE; by default they use the local server.
 
 Exit codes: 0 done, 1 failed, 2 usage, 3 key refused, 4 key safe but the
 rotation unfinished.`
-	root.Version, root.SilenceErrors, root.SilenceUsage = version.String(), true, true
+	root.Version = version.String()
+	root.SilenceErrors = true
+	root.SilenceUsage = true
 	root.AddCommand(
 		demoCommand(), serveCommand(), applyCommand(), statusCommand(), checkCommand(), rotateCommand(), cancelCommand(), keyCommand(),
 		agentCommand(), runCommand(), tokenCommand(), auditCommand(), channelCommand(), issuerCommand(),

@@ -39,7 +39,8 @@ func connect() (*client.Client, error) {
 	c := &client.Client{Addr: addr, Token: os.Getenv("KEYRELAY_TOKEN"), TokenFile: os.Getenv("KEYRELAY_TOKEN_FILE")}
 	// The local server's admin token never leaves this machine.
 	if c.Token == "" && c.TokenFile == "" && loopback.Is(parsed.Host) {
-		if c.Token = os.Getenv("KEYRELAY_ADMIN_TOKEN"); c.Token == "" {
+		c.Token = os.Getenv("KEYRELAY_ADMIN_TOKEN")
+		if c.Token == "" {
 			dir, _ := config.DefaultDataDir()
 			c.Token, _ = textfile.ReadSecret(filepath.Join(dir, server.AdminTokenFile))
 		}

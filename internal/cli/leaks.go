@@ -66,7 +66,8 @@ at hand it asks, by fingerprint, whether the key is a shop's live or retired one
 	cmd.Flags().BoolVar(&s.json, "json", false, "print JSON Lines")
 	cmd.Flags().BoolVar(&s.rotate, "rotate", false, "open a rotation for each live key")
 	cmd.RunE = func(cmd *cobra.Command, paths []string) (err error) {
-		if s.server, err = connect(); err != nil && s.rotate {
+		s.server, err = connect()
+		if err != nil && s.rotate {
 			return err
 		}
 		report := func(finding scan.Finding) { s.report(cmd.Context(), finding) }
@@ -89,7 +90,8 @@ at hand it asks, by fingerprint, whether the key is a shop's live or retired one
 func (s *scanner) report(ctx context.Context, finding scan.Finding) {
 	finding.File = redact.Keys(finding.File)
 	l, asked := s.known[finding.Fingerprint]
-	if l.Finding = finding; !asked {
+	l.Finding = finding
+	if !asked {
 		s.ask(ctx, &l)
 		s.known[finding.Fingerprint] = l
 	}
@@ -118,9 +120,13 @@ func (s *scanner) ask(ctx context.Context, l *leak) {
 		fmt.Fprintln(s.cmd.ErrOrStderr(), "keyrelay: cannot tell whose keys these are:", err)
 		s.server = nil
 	case known.Live:
-		l.Status, l.Shop, l.Generation = leakLive, known.Shop, known.Generation
+		l.Status = leakLive
+		l.Shop = known.Shop
+		l.Generation = known.Generation
 	default:
-		l.Status, l.Shop, l.Generation = leakRetired, known.Shop, known.Generation
+		l.Status = leakRetired
+		l.Shop = known.Shop
+		l.Generation = known.Generation
 	}
 	if s.rotate && l.Status == leakLive {
 		opened, err := s.server.Rotate(ctx, l.Shop, client.RotateOptions{Reason: redact.Line(fmt.Sprintf("leaked in %s:%d", l.File, l.Line))})

@@ -37,7 +37,8 @@ it has none, you are told when to click "Rotate key" and asked for the new key.`
 	cmd.Flags().BoolVar(&r.options.Force, "force", false, "override an unknown verdict or a failed preflight (admins only)")
 	cmd.Flags().DurationVar(&r.wait, "wait", 10*time.Second, "how long to follow the rotation once its key is safe")
 	return remote(cmd, func(ctx context.Context, c *call) error {
-		if r.call, r.progress.Out = c, c.out; c.json {
+		r.call, r.progress.Out = c, c.out
+		if c.json {
 			r.progress.Out = c.cmd.ErrOrStderr()
 		}
 		if !cmd.Flags().Changed("key-file") {
@@ -65,7 +66,8 @@ func (r *rotator) guide(ctx context.Context) error {
 			return fmt.Errorf("the issuer has been called, and the server carries on: %w", err)
 		}
 	}
-	if r.progress.Print(opened); opened.State != client.AwaitingKey {
+	r.progress.Print(opened)
+	if opened.State != client.AwaitingKey {
 		return r.follow(ctx, opened)
 	}
 	prompt := r.cmd.ErrOrStderr()
@@ -106,7 +108,8 @@ func (r *rotator) submit(ctx context.Context, text []byte, patience time.Duratio
 
 // follow shows a rotation that has a key, until it ends or the wait does.
 func (r *rotator) follow(ctx context.Context, rotation *client.Rotation) error {
-	submitted, unchanged := rotation.Fingerprint, rotation.Unchanged
+	submitted := rotation.Fingerprint
+	unchanged := rotation.Unchanged
 	for deadline := time.Now().Add(r.wait); !unchanged; {
 		r.progress.Print(rotation)
 		if !rotation.State.Open() || rotation.Fingerprint != submitted || time.Now().After(deadline) {

@@ -81,7 +81,8 @@ func each[T any](c *Config, section string, entries map[string]T, complete func(
 func (c *Config) OnLoopback() bool { return loopback.Is(c.Listen) }
 
 func (c *Config) completeListener() error {
-	c.Listen, c.PublicURL = cmp.Or(c.Listen, DefaultListen), strings.TrimSuffix(c.PublicURL, "/")
+	c.Listen = cmp.Or(c.Listen, DefaultListen)
+	c.PublicURL = strings.TrimSuffix(c.PublicURL, "/")
 	_, port, err := net.SplitHostPort(c.Listen)
 	_, portErr := strconv.ParseUint(port, 10, 16)
 	switch {
@@ -122,14 +123,17 @@ func (c *Config) completeLog() error {
 	if c.Log.level.UnmarshalText([]byte(cmp.Or(c.Log.Level, "info"))) != nil {
 		return c.Mistake(errors.New("must be debug, info, warn or error"), "log", "level")
 	}
-	if c.Log.Format = cmp.Or(c.Log.Format, "json"); c.Log.Format != "json" && c.Log.Format != "text" {
+	c.Log.Format = cmp.Or(c.Log.Format, "json")
+	if c.Log.Format != "json" && c.Log.Format != "text" {
 		return c.Mistake(errors.New("must be json or text"), "log", "format")
 	}
 	return nil
 }
 
 func (e *Environment) complete() (string, error) {
-	e.URL, e.RateLimit, e.RateLimitPer = strings.TrimRight(e.URL, "/"), cmp.Or(e.RateLimit, 60), cmp.Or(e.RateLimitPer, "address")
+	e.URL = strings.TrimRight(e.URL, "/")
+	e.RateLimit = cmp.Or(e.RateLimit, 60)
+	e.RateLimitPer = cmp.Or(e.RateLimitPer, "address")
 	switch {
 	case e.RateLimit < 6:
 		return "rate_limit", errors.New("must be at least 6 a minute")
@@ -144,7 +148,8 @@ func (e *Environment) complete() (string, error) {
 func (c *Config) completeStore(s *Store) (string, error) {
 	var entries map[string]any // which others there may be depends on the type
 	_ = yamlfile.DecodeNode(c.file, s.node, &entries)
-	if s.Type, _ = entries["type"].(string); s.Type == "" {
+	s.Type, _ = entries["type"].(string)
+	if s.Type == "" {
 		return "", errors.New(`needs a type, as in "{type: vault}"`)
 	}
 	if prefix := entries["prefix"]; prefix != nil {
@@ -167,7 +172,8 @@ func (i *Issuer) complete() (string, error) {
 }
 
 func (c *Config) completeChannel(channel *Channel) (string, error) {
-	if channel.Type = cmp.Or(channel.Type, notify.Webhook); channel.Type != notify.Webhook && channel.Type != notify.Slack {
+	channel.Type = cmp.Or(channel.Type, notify.Webhook)
+	if channel.Type != notify.Webhook && channel.Type != notify.Slack {
 		return "type", errors.New("must be webhook or slack")
 	}
 	if err := checkSigningSecret(channel.SigningSecret); err != nil {

@@ -83,7 +83,8 @@ func (c *console) explain(err error) client.Problem {
 
 func (c *console) fail(v *visit, err error) {
 	defer v.Abort()
-	problem, here := c.explain(err), destination(v.Request.URL.Path)
+	problem := c.explain(err)
+	here := destination(v.Request.URL.Path)
 	const keep = " The key was NOT saved: keep it, and paste it again."
 	signedOut := problem.Code == client.CodeUnauthenticated || problem.Code == client.CodeRateLimited
 	switch brought := v.form("key") != ""; {

@@ -36,12 +36,15 @@ func (c *console) showGuide(ctx context.Context, v *visit, failure error) error 
 	page := guidePage{Shop: api.ShopView(s, now), Expiring: !expires.IsZero() && expires.Sub(now) < timeToPaste}
 	for _, r := range s.Rotations {
 		if r.State == rotation.AwaitingKey {
-			page.Open, page.Green = new(api.RotationView(r)), now.Sub(r.PreflightAt) < timeToPaste && !r.Issuing && !page.Expiring
+			page.Open = new(api.RotationView(r))
+			page.Green = now.Sub(r.PreflightAt) < timeToPaste && !r.Issuing && !page.Expiring
 		}
 	}
 	problem := client.Problem{Status: http.StatusOK}
 	if failed, ok := errors.AsType[*rotation.PreflightError](failure); ok {
-		problem.Status, page.Green, page.Failures = http.StatusConflict, false, failed.Problems
+		problem.Status = http.StatusConflict
+		page.Green = false
+		page.Failures = failed.Problems
 	} else if failure != nil {
 		problem = c.explain(failure)
 	}

@@ -67,8 +67,12 @@ func (c *console) overview(ctx context.Context, v *visit) error {
 			continue
 		}
 		r := rate(api.ShopView(s, c.Engine.Now()), c.Engine.Now())
-		data.Total, data.Trouble = data.Total+1, data.Trouble+min(r.rank, 1)
-		if data.Rows = append(data.Rows, r); len(data.Rows) > 4*pageSize {
+		data.Total++
+		if r.Trouble != "" {
+			data.Trouble++
+		}
+		data.Rows = append(data.Rows, r)
+		if len(data.Rows) > 4*pageSize {
 			trim()
 		}
 	}
@@ -94,7 +98,8 @@ func (c *console) shop(ctx context.Context, v *visit) error {
 			return err
 		}
 		for _, r := range rotations {
-			if data.History = append(data.History, api.RotationView(r)); len(data.History) == pageSize {
+			data.History = append(data.History, api.RotationView(r))
+			if len(data.History) == pageSize {
 				data.Older = r.Serial
 			}
 		}

@@ -91,7 +91,8 @@ func (d *demo) refuse(ctx context.Context) error {
 }
 
 func (d *demo) rotate(ctx context.Context) error {
-	copied, proxied := &consumer{url: d.vendorURL, key: d.first}, &consumer{url: d.proxyURL}
+	copied := &consumer{url: d.vendorURL, key: d.first}
+	proxied := &consumer{url: d.proxyURL}
 	var traffic sync.WaitGroup
 	defer traffic.Wait()
 	traffic.Go(func() { copied.run(ctx) })

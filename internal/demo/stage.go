@@ -71,11 +71,13 @@ func (s *stage) start(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	s.stops, s.log = append(s.stops, func() { _ = logFile.Close() }), server.NewLogger(logFile, c.Log)
+	s.stops = append(s.stops, func() { _ = logFile.Close() })
+	s.log = server.NewLogger(logFile, c.Log)
 	if s.server, err = server.Start(ctx, c, server.Options{Log: s.log, Getenv: func(string) string { return "" }, Now: time.Now}); err != nil {
 		return err
 	}
-	s.stops, s.admin = append(s.stops, s.server.Close), &client.Client{Addr: s.server.URL, TokenFile: s.server.AdminTokenFile}
+	s.stops = append(s.stops, s.server.Close)
+	s.admin = &client.Client{Addr: s.server.URL, TokenFile: s.server.AdminTokenFile}
 	return nil
 }
 
@@ -84,7 +86,8 @@ func (s *stage) startVendor(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	s.vendor, s.vendorURL = sandbox.New(sandbox.Options{}), "http://"+listener.Addr().String()
+	s.vendor = sandbox.New(sandbox.Options{})
+	s.vendorURL = "http://" + listener.Addr().String()
 	mux := http.NewServeMux()
 	mux.Handle("/", s.vendor)
 	mux.HandleFunc("POST /hook", func(http.ResponseWriter, *http.Request) {})
@@ -116,7 +119,8 @@ func (s *stage) startProxy(ctx context.Context) error {
 	follower := client.New(s.server.URL, token.Token).Follow(ctx, client.FollowOptions{Shop: shop, Consumer: "storefront", Instance: "proxy", Log: s.log})
 	var serving sync.WaitGroup
 	serving.Go(func() { _ = proxy.Serve(ctx, follower) }) // a proxy that fails shows in the count of requests
-	s.stops, s.proxyURL = append(s.stops, func() { stop(); serving.Wait() }), "http://"+proxy.Addr
+	s.stops = append(s.stops, func() { stop(); serving.Wait() })
+	s.proxyURL = "http://" + proxy.Addr
 	return nil
 }
 

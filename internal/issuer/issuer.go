@@ -60,7 +60,9 @@ func Command(argv []string, timeout time.Duration) rotation.Issuer {
 	return rotation.Issuer{Timeout: timeout, Issue: func(ctx context.Context, ask rotation.IssueRequest) (apikey.Key, error) {
 		var stdout, stderr bounded
 		cmd := exec.CommandContext(ctx, argv[0], argv[1:]...)
-		cmd.Stdin, cmd.Stdout, cmd.Stderr = bytes.NewReader(encode(ask)), &stdout, &stderr
+		cmd.Stdin = bytes.NewReader(encode(ask))
+		cmd.Stdout = &stdout
+		cmd.Stderr = &stderr
 		cmd.Env = proc.Environ()
 		// Its children end with it at the time-out, and Ctrl-C on the server spares it.
 		proc.Isolate(cmd)

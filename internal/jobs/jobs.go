@@ -136,7 +136,8 @@ type quiet struct{ slog.Handler }
 
 func (q quiet) Handle(ctx context.Context, record slog.Record) error {
 	if record.Level == slog.LevelInfo {
-		if record.Level = slog.LevelDebug; !q.Enabled(ctx, record.Level) {
+		record.Level = slog.LevelDebug
+		if !q.Enabled(ctx, record.Level) {
 			return nil
 		}
 	}

@@ -45,7 +45,8 @@ func OpenPostgres(ctx context.Context, url string, log *slog.Logger) (*Ledger, e
 	pool.SetMaxOpenConns(16)
 	pool.SetMaxIdleConns(16)
 	l := &Ledger{writer: pool, reader: pool, postgres: true, log: log, driver: riverdatabasesql.NewWithPgxListener(pool, listeners)}
-	l.heads, l.tokens = newCarpool[rotation.ShopName, rotation.Head](), newCarpool[access.TokenHash, *access.Token]()
+	l.heads = newCarpool[rotation.ShopName, rotation.Head]()
+	l.tokens = newCarpool[access.TokenHash, *access.Token]()
 	l.closers = append(l.closers, pool.Close, func() error { listeners.Close(); return nil })
 	if err := l.migrateAlone(ctx, config.ConnConfig); err != nil {
 		return nil, errors.Join(err, l.Close())

@@ -60,7 +60,8 @@ func (l *Ledger) selectTokens(ctx context.Context, where string, args ...any) ([
 		for shop := range strings.FieldsSeq(shops) {
 			token.Shops = append(token.Shops, rotation.ShopName(shop))
 		}
-		if token.CreatedAt = time.UnixMilli(created).UTC(); expires.Valid {
+		token.CreatedAt = time.UnixMilli(created).UTC()
+		if expires.Valid {
 			token.ExpiresAt = time.UnixMilli(expires.Int64).UTC()
 		}
 		return &token, err

@@ -30,16 +30,18 @@ func (l *Ledger) Watch(shop rotation.ShopName, change rotation.Change) (<-chan s
 	defer w.mu.Unlock()
 	s := w.topics[t]
 	if s == nil {
-		if s = (&signal{changed: make(chan struct{})}); w.topics == nil {
+		if w.topics == nil {
 			w.topics = map[topic]*signal{}
 		}
+		s = &signal{changed: make(chan struct{})}
 		w.topics[t] = s
 	}
 	s.watchers++
 	return s.changed, func() {
 		w.mu.Lock()
 		defer w.mu.Unlock()
-		if s.watchers--; s.watchers == 0 && w.topics[t] == s {
+		s.watchers--
+		if s.watchers == 0 && w.topics[t] == s {
 			delete(w.topics, t)
 		}
 	}

@@ -73,8 +73,10 @@ func gauges(s *rotation.Shop, now time.Time) map[*prometheus.Desc]float64 {
 	if s.Key.Generation == 0 {
 		return values
 	}
-	values[keyAge], values[keyRejected] = now.Sub(s.Key.ChangedAt).Seconds(), oneIf(s.Key.Status == rotation.Rejected)
-	values[laggingLocations], values[laggingConsumers] = 0, 0
+	values[keyAge] = now.Sub(s.Key.ChangedAt).Seconds()
+	values[keyRejected] = oneIf(s.Key.Status == rotation.Rejected)
+	values[laggingLocations] = 0
+	values[laggingConsumers] = 0
 	for _, l := range s.Locations {
 		values[laggingLocations] += oneIf(l.State != rotation.Verified && l.State != rotation.Written)
 	}

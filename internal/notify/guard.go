@@ -32,7 +32,8 @@ var (
 
 // CheckAddr refuses an address that may not be dialled.
 func (g Guard) CheckAddr(addr netip.Addr) error {
-	if addr = addr.WithZone("").Unmap(); nat64.Contains(addr) {
+	addr = addr.WithZone("").Unmap()
+	if nat64.Contains(addr) {
 		addr, _ = netip.AddrFromSlice(addr.AsSlice()[12:])
 	}
 	switch {

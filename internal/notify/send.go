@@ -134,7 +134,10 @@ func (s *Sender) encode(format Format, d rotation.Delivery) ([]byte, error) {
 		}{Text: text})
 	}
 	p := Payload{Type: e.Type, Timestamp: e.At}
-	p.Data.Shop, p.Data.Rotation, p.Data.Generation, p.Data.Fingerprint = e.Shop, e.Rotation, e.Generation, e.Fingerprint
+	p.Data.Shop = e.Shop
+	p.Data.Rotation = e.Rotation
+	p.Data.Generation = e.Generation
+	p.Data.Fingerprint = e.Fingerprint
 	p.Data.Message, p.Data.URL = e.Message, link
 	return json.Marshal(p)
 }

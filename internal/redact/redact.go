@@ -101,6 +101,8 @@ func URL(raw string) string {
 	if err != nil {
 		return mask
 	}
-	u.User, u.RawQuery, u.Fragment = nil, "", ""
+	u.User = nil
+	u.RawQuery = ""
+	u.Fragment = ""
 	return Line(u.String())
 }

@@ -34,10 +34,14 @@ func (s *Stream) Write(p []byte) (int, error) {
 		s.text = append(append(s.text[:0], s.tail...), text...)
 		text = s.text
 	}
-	out, done, masked := s.out[:0], s.sent, 0
+	out := s.out[:0]
+	done := s.sent
+	masked := 0
 	for start, end := findKey(text, 0); start < end; start, end = findKey(text, end) {
 		out = append(append(out, text[done:max(done, start)]...), mask...)
-		done, masked, s.swallowing = end, end, end == len(text)
+		done = end
+		masked = end
+		s.swallowing = end == len(text)
 	}
 	upTo := max(done, undecided(text, masked))
 	rest := text[done:upTo]
@@ -50,7 +54,8 @@ func (s *Stream) Write(p []byte) (int, error) {
 	if upTo < len(keyPrefix) || !bytes.HasSuffix(text[:upTo], []byte(keyPrefix)) {
 		keep = max(masked, upTo-len(keyPrefix))
 	}
-	s.tail, s.sent = append(s.tail[:0], text[keep:]...), upTo-keep
+	s.tail = append(s.tail[:0], text[keep:]...)
+	s.sent = upTo - keep
 	if len(rest) > 0 {
 		if _, err := s.w.Write(rest); err != nil {
 			return 0, err
@@ -77,7 +82,9 @@ func undecided(text []byte, from int) int {
 // Close writes what was held back, which has turned out to be no key.
 func (s *Stream) Close() error {
 	held := s.tail[s.sent:]
-	s.tail, s.sent, s.swallowing = nil, 0, false
+	s.tail = nil
+	s.sent = 0
+	s.swallowing = false
 	if len(held) == 0 {
 		return nil
 	}

@@ -89,7 +89,8 @@ func (e *Engine) PutConsumer(ctx context.Context, shop ShopName, by Caller, name
 		if err != nil {
 			return err
 		}
-		if c.ReadsFrom = readsFrom; !by.Webhooks {
+		c.ReadsFrom = readsFrom
+		if !by.Webhooks {
 			return nil // a webhook that an admin has added stays
 		}
 		if secret, err = e.setWebhook(c, webhookURL); err != nil {
@@ -108,7 +109,8 @@ func (e *Engine) setWebhook(c *Consumer, url string) (newSecret string, err erro
 	if err != nil || old.URL == url {
 		return "", err
 	}
-	if c.Webhook, c.WebhookURL = nil, redact.URL(url); url == "" {
+	c.Webhook, c.WebhookURL = nil, redact.URL(url)
+	if url == "" {
 		return "", nil
 	}
 	random := make([]byte, 32)
@@ -151,7 +153,8 @@ func (e *Engine) Ack(ctx context.Context, shop ShopName, by Caller, name Consume
 		if err != nil {
 			return err
 		}
-		if beat.Generation = s.generationOf(key); beat.Generation == 0 {
+		beat.Generation = s.generationOf(key)
+		if beat.Generation == 0 {
 			return badField("fingerprint", "is not that of a key of this shop")
 		}
 		if beat.Name == "" {

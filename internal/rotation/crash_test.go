@@ -39,7 +39,8 @@ var stories = map[string]story{
 		arm()
 		w.wait(day, day)
 		return func() apikey.Key {
-			if w.wait(time.Second, time.Second); w.calls.Load() == 0 {
+			w.wait(time.Second, time.Second)
+			if w.calls.Load() == 0 {
 				// Recorded and never made: that cannot be told from one that may yet land.
 				w.wantEvents(rotation.RotationStalled)
 				return w.rotate()

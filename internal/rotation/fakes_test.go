@@ -105,7 +105,8 @@ func (s *store) read() (text string, version int, err error) {
 	if s.down {
 		return "", 0, errDown
 	}
-	if version = len(s.versions) - 1; s.stale > 0 && version > 0 {
+	version = len(s.versions) - 1
+	if s.stale > 0 && version > 0 {
 		s.stale--
 		version--
 	}
@@ -121,7 +122,8 @@ func (s *store) write(over int, key apikey.Key) error {
 	case !s.blind && over != len(s.versions)-1:
 		return providers.ErrConflict
 	}
-	if s.versions, s.given = append(s.versions, key.Reveal()), append(s.given, key); s.lose > 0 {
+	s.versions, s.given = append(s.versions, key.Reveal()), append(s.given, key)
+	if s.lose > 0 {
 		s.lose--
 		return errors.New("the reply was lost")
 	}
@@ -154,11 +156,13 @@ func (p *process) call(name string, do func() error) error {
 	p.counts[name]++
 	name = fmt.Sprint(name, " ", p.counts[name])
 	p.mu.Unlock()
-	if p.w.pass(p, "before "+name); p.isDead() {
+	p.w.pass(p, "before "+name)
+	if p.isDead() {
 		return errDead
 	}
 	err := do()
-	if p.w.pass(p, "after "+name); p.isDead() {
+	p.w.pass(p, "after "+name)
+	if p.isDead() {
 		return errDead
 	}
 	return err
@@ -236,7 +240,8 @@ func (s provider) Read(context.Context, providers.Ref) (found providers.Snapshot
 func (s provider) ReadVersion(_ context.Context, _ providers.Ref, version providers.Version) (value providers.Value, err error) {
 	number, _ := strconv.Atoi(string(version))
 	s.set(func() {
-		if value = providers.Inspect(s.versions[number], ""); s.down || s.writeOnly {
+		value = providers.Inspect(s.versions[number], "")
+		if s.down || s.writeOnly {
 			value, err = providers.Value{}, errDown
 		}
 	})

@@ -46,7 +46,8 @@ func (e *Engine) fetchKey(ctx context.Context, s *Shop) (found fetched, err erro
 func (e *Engine) fetchFromStores(ctx context.Context, s *Shop) (fetched, error) {
 	ctx, stopAsking := context.WithCancel(ctx)
 	defer stopAsking()
-	results, errs := make([]fetched, len(s.Locations)), make([]error, len(s.Locations))
+	results := make([]fetched, len(s.Locations))
+	errs := make([]error, len(s.Locations))
 	together(e, s.Locations, func(i int, l *Location) {
 		found, err := e.fetchFrom(ctx, l, s.Key.Fingerprint)
 		switch {

@@ -59,7 +59,8 @@ func (p *plan) issue() {
 	case call.State == callUnsettled:
 		p.claim(&call.Next, func(ctx context.Context) { p.e.settleCall(ctx, p.Shop) })
 	case p.due(call.Next.At):
-		call.State, call.Next.At = callUnderWay, p.now.Add(p.e.Issuers[p.Issuer].Timeout+lease)
+		call.State = callUnderWay
+		call.Next.At = p.now.Add(p.e.Issuers[p.Issuer].Timeout + lease)
 		call.Count++
 		p.due(call.Next.At)
 		if !call.Unsent {
@@ -73,7 +74,9 @@ func (p *plan) issue() {
 }
 
 func (c *Call) interrupt() {
-	c.State, c.Next, c.Failure = callUnsettled, Attempt{}, "the server stopped during the call"
+	c.State = callUnsettled
+	c.Next = Attempt{}
+	c.Failure = "the server stopped during the call"
 }
 
 func (s *Shop) endCall() {
@@ -148,13 +151,16 @@ func (s *Shop) callFailed(err error) {
 		return
 	}
 	s.hold(r, StepIssuer, "the call to the issuer failed: "+err.Error())
-	if call.Failure, call.Unsent = r.Problem, errors.Is(err, ErrNotSent); !call.Unsent {
+	call.Failure = r.Problem
+	call.Unsent = errors.Is(err, ErrNotSent)
+	if !call.Unsent {
 		call.State, call.Next = callUnsettled, Attempt{}
 		return
 	}
 	call.State = callWanted
 	call.Count--
-	if call.Next.retry(s.now, time.Minute, 0); call.Next.Failures > 2 {
+	call.Next.retry(s.now, time.Minute, 0)
+	if call.Next.Failures > 2 {
 		s.askForPerson(r, call.Failure+"; it is tried again every minute")
 	}
 }
@@ -179,7 +185,9 @@ func (e *Engine) settleCall(ctx context.Context, seen *Shop) {
 		switch {
 		case answer.Verdict == Rejected && call.Count < maxCalls:
 			s.note(r, StepIssuer, "the old key is dead, so the call was carried out and its key is lost; asking again")
-			call.State, call.Next, call.Reported = callWanted, Attempt{At: s.now.Add(time.Duration(call.Count-1) * 2 * time.Second)}, false
+			call.State = callWanted
+			call.Next = Attempt{At: s.now.Add(time.Duration(call.Count-1) * 2 * time.Second)}
+			call.Reported = false
 		case answer.Verdict == Rejected:
 			s.askForPerson(r, fmt.Sprintf("%s; the old key is dead, and %d calls brought no new one", call.Failure, call.Count))
 			s.endCall()
@@ -191,7 +199,8 @@ func (e *Engine) settleCall(ctx context.Context, seen *Shop) {
 }
 
 func (s *Shop) askForPerson(r *Rotation, problem string) {
-	if s.hold(r, StepIssuer, problem); !s.Call.Reported {
+	s.hold(r, StepIssuer, problem)
+	if !s.Call.Reported {
 		s.Call.Reported = true
 		s.raise(RotationStalled, r, "%s %s", sentences(problem), s.instructions())
 	}

@@ -21,7 +21,8 @@ func TestACallThatLandedWithoutItsReplyIsMadeAgain(t *testing.T) {
 	w := withIssuer(t)
 	var key apikey.Key
 	w.issue = func() (apikey.Key, error) {
-		if key = w.vendor.rotate(); w.calls.Load() == 1 {
+		key = w.vendor.rotate()
+		if w.calls.Load() == 1 {
 			return apikey.Key{}, errTimeout
 		}
 		return key, nil

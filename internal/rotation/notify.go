@@ -49,7 +49,9 @@ func (s *Shop) Standing(c *Consumer, now time.Time) *Receipt {
 	case standing.Generation == s.Key.Generation && standing.Generation > 0 && !lagging:
 		standing.State = Confirmed
 	case told != nil && told.State == Told:
-		standing.State, standing.Problem, standing.Delivery = Told, told.Problem, told.Delivery
+		standing.State = Told
+		standing.Problem = told.Problem
+		standing.Delivery = told.Delivery
 	}
 	return standing
 }
@@ -86,7 +88,8 @@ func (p *plan) follow(r *Rotation, c *Consumer, wasGone bool) *Receipt {
 	switch {
 	case receipt.State == Confirmed:
 		p.confirm(c, r.Generation)
-		receipt.DelayMS, r.ConfirmedAt = p.sinceReceived(), p.now
+		receipt.DelayMS = p.sinceReceived()
+		r.ConfirmedAt = p.now
 		p.note(r, StepConsumer, "%s confirmed", c.Name)
 	case receipt.State == Gone && !wasGone:
 		p.note(r, StepConsumer, "%s has no running instance", c.Name)
@@ -112,8 +115,9 @@ func (s *Shop) confirm(c *Consumer, generation Generation) {
 	if generation <= c.Generation {
 		return
 	}
+	c.Generation, c.DelayMS = generation, 0
 	// A consumer that arrives after the rotation was not delayed by it.
-	if c.Generation, c.DelayMS = generation, 0; generation == s.Key.Generation && s.rotation(s.Key.Rotation).State.Open() {
+	if generation == s.Key.Generation && s.rotation(s.Key.Rotation).State.Open() {
 		c.DelayMS = s.sinceReceived()
 	}
 }

@@ -59,7 +59,8 @@ func (e *Engine) judge(ctx context.Context, s *Shop, l *Location, key apikey.Key
 	if s.hasUsableKey() {
 		ours = e.probeCurrent(ctx, s, lane)
 	}
-	switch f.retryAfter = ours.RetryAfter; {
+	f.retryAfter = ours.RetryAfter
+	switch {
 	case ours.Verdict == Rejected:
 		f.adopt = key
 		return "which works and is being adopted"

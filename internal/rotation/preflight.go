@@ -23,7 +23,8 @@ func (e *Engine) Open(ctx context.Context, name ShopName, request Request) (r *R
 		return nil, failed
 	}
 	_, err = e.update(ctx, name, func(s *Shop) error {
-		if r = s.rotationByIssuer(seen); r != nil {
+		r = s.rotationByIssuer(seen)
+		if r != nil {
 			return nil
 		}
 		r = s.open(ByRequest, request.Reason)
@@ -71,7 +72,8 @@ func (s *Shop) ready(r *Rotation, warnings []string, passed bool) {
 		s.note(r, StepPreflight, "failed, and overridden by force")
 	}
 	if s.Issuer != "" && s.Call == nil {
-		r.Problem, s.Call = "", &Call{Rotation: r.ID, State: callWanted, Generation: s.Key.Generation}
+		r.Problem = ""
+		s.Call = &Call{Rotation: r.ID, State: callWanted, Generation: s.Key.Generation}
 	}
 }
 
@@ -86,7 +88,8 @@ func (e *Engine) preflight(ctx context.Context, s *Shop, maxAge time.Duration) (
 		checks = append(checks, func() ([]string, error) { return e.preflightLocation(ctx, s, l) })
 		subjects = append(subjects, l.String())
 	}
-	warnings, problems := make([][]string, len(checks)), make([][]string, len(checks))
+	warnings := make([][]string, len(checks))
+	problems := make([][]string, len(checks))
 	together(e, checks, func(i int, check func() ([]string, error)) {
 		found, err := check()
 		for _, warning := range found {

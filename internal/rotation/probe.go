@@ -90,7 +90,9 @@ func (s *Shop) reject(r *Rotation, answer Answer) {
 		s.end(r, Refused, answer.Why+"; nothing was changed")
 		return
 	}
-	r.State, r.Candidate, r.Problem = AwaitingKey, Candidate{}, ""
+	r.State = AwaitingKey
+	r.Candidate = Candidate{}
+	r.Problem = ""
 	s.hold(r, StepProbe, answer.Why+"; nothing was changed")
 }
 
@@ -126,7 +128,11 @@ func (e *Engine) commit(s *Shop, r *Rotation, key apikey.Key, answer Answer) {
 		s.owe(l)
 	}
 	s.Calendar.Preflight, s.Calendar.Problem = Attempt{}, ""
-	r.State, r.Generation, r.Problem, r.Sealed, r.Probe = Swapping, s.Key.Generation, "", nil, Attempt{}
+	r.State = Swapping
+	r.Generation = s.Key.Generation
+	r.Problem = ""
+	r.Sealed = nil
+	r.Probe = Attempt{}
 	s.note(r, StepCommit, "generation %d is current", r.Generation)
 	s.notices = append(s.notices, s.rotated(r))
 	e.keys.promote(s.Name, key)
@@ -138,7 +144,8 @@ func (e *Engine) keepAsFallback(s *Shop) {
 	if !s.hasUsableKey() {
 		return
 	}
-	if e.resealCurrent(s); s.Key.Sealed != nil {
+	e.resealCurrent(s)
+	if s.Key.Sealed != nil {
 		s.addFallback(SealedKey{s.Key.Fingerprint, s.Key.Sealed})
 	}
 }

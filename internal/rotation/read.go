@@ -38,7 +38,8 @@ type readAheadKey struct {
 // trip. A stale result is harmless: the write is conditional on it.
 func (e *Engine) readLocationsAhead(s *Shop, rotation ID) {
 	for _, l := range s.Locations {
-		key, result := readAheadKey{rotation, l.Address}, make(chan providers.Snapshot, 1)
+		key := readAheadKey{rotation, l.Address}
+		result := make(chan providers.Snapshot, 1)
 		e.readAhead.Store(key, result)
 		e.spawn(func() {
 			defer close(result)

@@ -95,12 +95,16 @@ func (s *Shop) apply(spec Spec, claims []Claim) {
 				l.Owed = r.State.spreading()
 			}
 		} else if l.Overwrite != want.Overwrite && s.lacksKey(l) {
-			l.State, l.Round, l.Swap = Pending, s.nextSerial(), Attempt{}
+			l.State = Pending
+			l.Round = s.nextSerial()
+			l.Swap = Attempt{}
 		}
 		l.Overwrite = want.Overwrite
 		locations = append(locations, l)
 	}
-	s.Locations, s.Issuer, s.Claims = locations, spec.Issuer, claims
+	s.Locations = locations
+	s.Issuer = spec.Issuer
+	s.Claims = claims
 	s.setSchedule(spec.Schedule)
 }
 

@@ -136,20 +136,26 @@ func (s *Shop) note(r *Rotation, step Step, format string, args ...any) {
 
 // hold records why a rotation waits, once for each reason in a row.
 func (s *Shop) hold(r *Rotation, step Step, problem string) {
-	if problem = redact.Line(problem); r.Problem != problem {
+	problem = redact.Line(problem)
+	if r.Problem != problem {
 		r.Problem = problem
 		s.note(r, step, "%s", problem)
 	}
 }
 
 func (s *Shop) end(r *Rotation, state State, why string) {
-	r.State, r.EndedAt, r.Problem, r.Sealed, r.Issuing = state, s.now, redact.Line(why), nil, false
+	r.State = state
+	r.EndedAt = s.now
+	r.Problem = redact.Line(why)
+	r.Sealed = nil
+	r.Issuing = false
 	s.note(r, Step(state), "%s", r.Summary())
 }
 
 func (r *Rotation) warn(warnings ...string) {
 	for _, warning := range warnings {
-		if warning = redact.Line(warning); !slices.Contains(r.Warnings, warning) {
+		warning = redact.Line(warning)
+		if !slices.Contains(r.Warnings, warning) {
 			r.Warnings = append(r.Warnings, warning)
 		}
 	}

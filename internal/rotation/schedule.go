@@ -108,8 +108,11 @@ func (e *Engine) openScheduled(ctx context.Context, seen *Shop) {
 		}
 		r := s.open(BySchedule, "")
 		r.Scheduled = true
-		s.Calendar.Preflight, s.Calendar.Problem, s.Calendar.RemindedAt = Attempt{}, "", s.now
-		if s.ready(r, warnings, true); s.Issuer == "" {
+		s.Calendar.Preflight = Attempt{}
+		s.Calendar.Problem = ""
+		s.Calendar.RemindedAt = s.now
+		s.ready(r, warnings, true)
+		if s.Issuer == "" {
 			s.raise(RotationDue, r, "A rotation is due now, and preflight has passed. %s", s.instructions())
 		}
 	})

@@ -89,7 +89,8 @@ type vigilKey struct {
 }
 
 func (e *Engine) vigilFor(name ShopName, seen Head) *vigil {
-	id, v := vigilKey{name, seen}, &vigil{over: make(chan struct{}), err: errInterrupted}
+	id := vigilKey{name, seen}
+	v := &vigil{over: make(chan struct{}), err: errInterrupted}
 	if kept, loaded := e.vigils.LoadOrStore(id, v); loaded {
 		return kept.(*vigil)
 	}

@@ -60,12 +60,15 @@ func (e *Engine) resolve(name ShopName, spec *Spec) ([]Claim, error) {
 func (e *Engine) resolveLocations(locations []LocationSpec) (claims []Claim, err error) {
 	readable := false
 	for i := range locations {
-		l, field := &locations[i], fmt.Sprintf("locations[%d]", i)
+		l := &locations[i]
+		field := fmt.Sprintf("locations[%d]", i)
 		place, err := e.place(field, l.Address)
 		if err != nil {
 			return nil, err
 		}
-		l.Path, l.Field, readable = place.Path, place.Field, readable || !place.WriteOnly
+		l.Path = place.Path
+		l.Field = place.Field
+		readable = readable || !place.WriteOnly
 		// Two stores can be one backend, and a store's address can change, so the
 		// secret is claimed under both.
 		for _, owner := range []string{"store " + l.Store, "backend " + place.Backend} {

@@ -28,7 +28,8 @@ func (e *Engine) Submit(ctx context.Context, name ShopName, key apikey.Key, requ
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Second)
 	defer cancel()
 	_, err = e.update(ctx, name, func(s *Shop) error {
-		if r = s.rotationOf(sealed.Fingerprint); r == nil && s.pendingKeys() >= maxPending {
+		r = s.rotationOf(sealed.Fingerprint)
+		if r == nil && s.pendingKeys() >= maxPending {
 			return fmt.Errorf("%w: %d keys await a verdict; this one was not saved", ErrTooMany, maxPending)
 		}
 		r = s.take(sealed, ByRequest, request)
@@ -47,7 +48,9 @@ func (e *Engine) seal(key apikey.Key) SealedKey {
 func (s *Shop) take(key SealedKey, trigger Trigger, request Request) *Rotation {
 	if r := s.rotationOf(key.Fingerprint); r != nil {
 		if r.State == Probing && request.Force && !r.Force {
-			r.Force, r.Submitted, r.Probe = true, s.nextSerial(), Attempt{}
+			r.Force = true
+			r.Submitted = s.nextSerial()
+			r.Probe = Attempt{}
 			s.note(r, StepReceived, "key %s sent again, with force", key.Fingerprint)
 		}
 		return r
@@ -56,7 +59,9 @@ func (s *Shop) take(key SealedKey, trigger Trigger, request Request) *Rotation {
 	if r == nil || trigger == Adopted || trigger == Restored {
 		r = s.newRotation(trigger, "")
 	}
-	r.State, r.Problem, r.Reason = Probing, "", cmp.Or(redact.Line(request.Reason), r.Reason)
+	r.State = Probing
+	r.Problem = ""
+	r.Reason = cmp.Or(redact.Line(request.Reason), r.Reason)
 	r.Candidate = Candidate{Fingerprint: key.Fingerprint, Sealed: key.Box, Submitted: s.nextSerial(), ReceivedAt: s.now, Force: request.Force}
 	s.note(r, StepReceived, "key %s sealed and saved", key.Fingerprint)
 	return r
@@ -88,7 +93,8 @@ func (e *Engine) Cancel(ctx context.Context, id ID) (*Rotation, error) {
 		return nil, err
 	}
 	_, err = e.update(ctx, r.Shop, func(s *Shop) error {
-		if r = cmp.Or(s.rotation(id), r); r.State != AwaitingKey || s.rotation(id) == nil {
+		r = cmp.Or(s.rotation(id), r)
+		if r.State != AwaitingKey || s.rotation(id) == nil {
 			return fmt.Errorf("%w; this one is %s", ErrNotCancellable, r.State)
 		}
 		s.end(r, Cancelled, "cancelled before a key came")

@@ -101,10 +101,14 @@ func (e *Engine) record(s *Shop, generation Generation, seen *Location, f findin
 		}
 		return
 	}
-	before, problem := l.LocationStatus, redact.Line(f.problem)
+	before := l.LocationStatus
+	problem := redact.Line(f.problem)
 	l.State, l.Problem = f.state, problem
 	if f.state == Verified || f.state == Written {
-		l.Holds, l.Version, l.Fingerprint, l.Swap = generation, f.version, s.Key.Fingerprint, Attempt{}
+		l.Holds = generation
+		l.Version = f.version
+		l.Fingerprint = s.Key.Fingerprint
+		l.Swap = Attempt{}
 	} else {
 		if f.differed {
 			l.Holds = 0
@@ -131,7 +135,11 @@ func (s *Shop) owe(l *Location) {
 	if !s.lacksKey(l) {
 		l.Holds = 0
 	}
-	l.State, l.Problem, l.Owed, l.Round, l.Swap = Pending, "", true, s.nextSerial(), Attempt{}
+	l.State = Pending
+	l.Problem = ""
+	l.Owed = true
+	l.Round = s.nextSerial()
+	l.Swap = Attempt{}
 }
 
 func (l *Location) longestWait() time.Duration {

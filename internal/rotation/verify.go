@@ -58,7 +58,11 @@ func (s *Shop) applyVerdict(answer Answer) {
 	switch {
 	case s.Key.Status == None || answer.Verdict == Unknown || answer.Verdict == None:
 	case answer.Verdict == Accepted:
-		s.Key.Status, s.Key.RejectedAt, s.Key.Reported, s.Key.AskedFor, s.Fallback = Accepted, never, false, false, nil
+		s.Key.Status = Accepted
+		s.Key.RejectedAt = never
+		s.Key.Reported = false
+		s.Key.AskedFor = false
+		s.Fallback = nil
 	case s.Key.Status != Rejected:
 		if r := s.rotation(s.Key.Rotation); r.State.Open() || s.Key.Status == Unknown {
 			s.end(r, Failed, "the new key does not work: "+answer.Why)

@@ -221,7 +221,8 @@ func (w *world) check() {
 	w.t.Helper()
 	w.clock.Add(int64(5 * time.Minute))
 	ran, err := w.CheckNext(background)
-	if w.must(err); !ran {
+	w.must(err)
+	if !ran {
 		w.t.Fatalf("no check was due")
 	}
 	w.Idle()
@@ -283,7 +284,8 @@ func (w *world) wantOnlyAcceptedKeysGiven() {
 	w.t.Helper()
 	for _, key := range append(w.a.writes(), w.b.writes()...) {
 		accepted := false
-		if w.vendor.set(func() { accepted = w.vendor.accepted[key.Fingerprint()] }); !accepted {
+		w.vendor.set(func() { accepted = w.vendor.accepted[key.Fingerprint()] })
+		if !accepted {
 			w.t.Fatalf("a store was given key %s, which was never accepted", key.Fingerprint())
 		}
 	}
@@ -295,7 +297,8 @@ func (w *world) wantEvents(want ...rotation.EventType) []rotation.Event {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	events := w.events
-	if w.events = nil; !slices.EqualFunc(events, want, func(e rotation.Event, kind rotation.EventType) bool { return e.Type == kind }) {
+	w.events = nil
+	if !slices.EqualFunc(events, want, func(e rotation.Event, kind rotation.EventType) bool { return e.Type == kind }) {
 		w.t.Fatalf("the channel heard %+v, want %v", events, want)
 	}
 	return events

@@ -79,7 +79,8 @@ func (s *Sandbox) create(shopID string) apikey.Key {
 	var random [16]byte
 	rand.Read(random[:])
 	key, _ := apikey.Exact("sk_" + hex.EncodeToString(random[:]))
-	s.owners[key.Reveal()], s.made = shopID, append(s.made, key)
+	s.owners[key.Reveal()] = shopID
+	s.made = append(s.made, key)
 	return key
 }
 
@@ -87,7 +88,8 @@ func (s *Sandbox) create(shopID string) apikey.Key {
 func (s *Sandbox) Admit(shopID string, key apikey.Key) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.owners[key.Reveal()], s.made = shopID, append(s.made, key)
+	s.owners[key.Reveal()] = shopID
+	s.made = append(s.made, key)
 }
 
 // Keys returns every key that was ever made.

@@ -18,7 +18,8 @@ func TestKeepsTheVendorsRules(t *testing.T) {
 		for i := 0; i < len(header); i += 2 {
 			request.Header.Set(header[i], header[i+1])
 		}
-		if vendor.ServeHTTP(reply, request); reply.Code != status {
+		vendor.ServeHTTP(reply, request)
+		if reply.Code != status {
 			t.Errorf("%s %q: got %d, want %d", path, header, reply.Code, status)
 		}
 		return reply.Header()

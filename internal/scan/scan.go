@@ -65,7 +65,8 @@ func Reader(name string, r io.Reader, found func(Finding)) error {
 	} else {
 		r = peeker
 	}
-	buffer, kept, line := make([]byte, chunk), 0, 1
+	buffer := make([]byte, chunk)
+	kept, line := 0, 1
 	for {
 		n, err := r.Read(buffer[kept:])
 		text := buffer[:kept+n]
@@ -85,7 +86,8 @@ func Reader(name string, r io.Reader, found func(Finding)) error {
 			found(Finding{name, line, key.Fingerprint()})
 		}
 		line += bytes.Count(text[counted:upTo], []byte{'\n'})
-		if kept = copy(buffer, text[upTo:]); errors.Is(err, io.EOF) {
+		kept = copy(buffer, text[upTo:])
+		if errors.Is(err, io.EOF) {
 			return nil
 		} else if err != nil {
 			return err
@@ -98,7 +100,8 @@ func Reader(name string, r io.Reader, found func(Finding)) error {
 func next(text []byte, from int) (int, apikey.Key) {
 	for {
 		i := bytes.Index(text[from:], []byte("sk_"))
-		if from += i; i < 0 || from+keyLength > len(text) {
+		from += i
+		if i < 0 || from+keyLength > len(text) {
 			return len(text), apikey.Key{}
 		}
 		body := text[from+len("sk_") : min(len(text), from+keyLength+1)]

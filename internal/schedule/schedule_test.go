@@ -28,7 +28,8 @@ func TestFiresOnceWhenClocksChange(t *testing.T) {
 	} {
 		last := at(c.from)
 		for _, want := range c.want {
-			if last = (schedule.Schedule{Cron: c.cron, Timezone: c.zone}).Next(last); !last.Equal(at(want)) {
+			last = (schedule.Schedule{Cron: c.cron, Timezone: c.zone}).Next(last)
+			if !last.Equal(at(want)) {
 				t.Errorf("%s: fires at %v, want %s", c.name, last, want)
 			}
 		}

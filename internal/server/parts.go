@@ -40,7 +40,8 @@ func vendorURLs(c *config.Config) map[string]string {
 }
 
 func issuers(c *config.Config, secrets *secrets) (issuers map[string]rotation.Issuer, signingSecrets map[string]string) {
-	issuers, signingSecrets = map[string]rotation.Issuer{}, map[string]string{}
+	issuers = map[string]rotation.Issuer{}
+	signingSecrets = map[string]string{}
 	for name, i := range c.Issuers {
 		if i.URL == "" {
 			issuers[name] = issuer.Command(i.Command, time.Duration(i.Timeout))

@@ -27,7 +27,8 @@ func Rekey(ctx context.Context, c *config.Config, options Options, newKeyFile st
 		return "", err
 	}
 	defer func() { err = errors.Join(err, db.Close()) }()
-	oldKey, inFile := options.Getenv(masterKeyVariable), false
+	oldKey := options.Getenv(masterKeyVariable)
+	inFile := false
 	if oldKey == "" {
 		if oldKey, err = textfile.ReadSecret(filepath.Join(c.DataDir, masterKeyFile)); err != nil {
 			return "", fmt.Errorf("%s is not set, and %w", masterKeyVariable, err)
@@ -62,7 +63,8 @@ func nextKey(c *config.Config, given string, inFile bool) (key string, err error
 	if given == "" && !inFile {
 		return "", fmt.Errorf(`the master key comes from %s, so give --new-key-file; make one with "age-keygen -o FILE"`, masterKeyVariable)
 	}
-	if key = seal.NewMasterKey(); given != "" {
+	key = seal.NewMasterKey()
+	if given != "" {
 		if key, err = textfile.ReadSecret(given); err == nil {
 			_, err = seal.New(key)
 		}

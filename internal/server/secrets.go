@@ -58,7 +58,8 @@ func (s *Server) loadSecrets(ctx context.Context, db *ledger.Ledger) (*secrets, 
 	if err != nil {
 		return nil, err
 	}
-	if found.adminToken = strings.TrimSpace(s.Getenv(adminTokenVariable)); found.adminToken == "" {
+	found.adminToken = strings.TrimSpace(s.Getenv(adminTokenVariable))
+	if found.adminToken == "" {
 		s.AdminTokenFile = filepath.Join(s.config.DataDir, AdminTokenFile)
 		if found.adminToken, err = readOrMake(s.AdminTokenFile, access.NewSecret); err != nil {
 			return nil, err
@@ -80,9 +81,11 @@ func unlock(ctx context.Context, db *ledger.Ledger, c *config.Config, getenv fun
 	if err != nil {
 		return nil, err
 	}
-	found, source := &secrets{masterKey: string(textfile.Decode([]byte(getenv(masterKeyVariable))))}, masterKeyVariable
+	found := &secrets{masterKey: string(textfile.Decode([]byte(getenv(masterKeyVariable))))}
+	source := masterKeyVariable
 	if found.masterKey == "" {
-		if source = filepath.Join(c.DataDir, masterKeyFile); box == nil {
+		source = filepath.Join(c.DataDir, masterKeyFile)
+		if box == nil {
 			found.masterKey, err = readOrMake(source, seal.NewMasterKey)
 		} else if found.masterKey, err = textfile.ReadSecret(source); errors.Is(err, fs.ErrNotExist) {
 			err = fmt.Errorf("the database was made with a master key that is not here; put it in %s, or set %s", source, masterKeyVariable)

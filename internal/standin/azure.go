@@ -83,7 +83,8 @@ func (a *Azure) LastLogin() (form url.Values) {
 func (s *AzureSecret) Latest() *AzureVersion { return &s.Versions[len(s.Versions)-1] }
 
 func (s *AzureSecret) add(version AzureVersion) {
-	version.id, version.Attributes.Created = strings.ToLower(rand.Text()), time.Now().Unix()
+	version.id = strings.ToLower(rand.Text())
+	version.Attributes.Created = time.Now().Unix()
 	s.Versions = append(s.Versions, version)
 }
 

@@ -54,7 +54,8 @@ func (g generatedAzure) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	maps.Copy(w.Header(), response.Header)
-	if w.WriteHeader(response.StatusCode); response.Body != nil {
+	w.WriteHeader(response.StatusCode)
+	if response.Body != nil {
 		_, _ = io.Copy(w, response.Body)
 		_ = response.Body.Close()
 	}

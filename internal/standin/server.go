@@ -54,7 +54,8 @@ type Server struct {
 }
 
 func (s *Server) listen(t testing.TB, store store) *httptest.Server {
-	s.refusals, s.before = map[string]Refusal{}, map[string]func(){}
+	s.refusals = map[string]Refusal{}
+	s.before = map[string]func(){}
 	server := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { s.serve(store, w, r) }))
 	server.Config.ErrorLog = log.New(io.Discard, "", 0) // clients that hang up are no news
 	t.Cleanup(server.Close)

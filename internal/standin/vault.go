@@ -130,7 +130,8 @@ func vaultError(w http.ResponseWriter, status int, messages ...string) {
 }
 
 func (v *Vault) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	route, token := strings.TrimPrefix(r.URL.Path, "/v1/"), r.Header.Get("X-Vault-Token")
+	route := strings.TrimPrefix(r.URL.Path, "/v1/")
+	token := r.Header.Get("X-Vault-Token")
 	path, isData := strings.CutPrefix(route, v.Mount+"/data/")
 	switch {
 	case r.Header.Get("X-Vault-Namespace") != v.Namespace:

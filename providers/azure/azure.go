@@ -54,7 +54,8 @@ func (s *Store) Read(ctx context.Context, ref providers.Ref) (providers.Snapshot
 		next.Attributes = nil // the old key's expiry is not the new one's
 		next.Tags = map[string]*string{}
 		maps.Copy(next.Tags, secret.Tags)
-		if delete(next.Tags, rotationTag); len(next.Tags) < maxTags {
+		delete(next.Tags, rotationTag)
+		if len(next.Tags) < maxTags {
 			next.Tags[rotationTag] = &rotation
 		}
 		return s.swap(ctx, ref, versionOf(secret.ID), next)

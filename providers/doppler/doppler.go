@@ -160,7 +160,8 @@ func (s *Store) call(ctx context.Context, method, path string, body []byte) ([]b
 	}
 	defer response.Body.Close()
 	// The reply to a change has every secret of the config.
-	if body, err = io.ReadAll(io.LimitReader(response.Body, 16<<20)); err != nil || response.StatusCode == http.StatusOK {
+	body, err = io.ReadAll(io.LimitReader(response.Body, 16<<20))
+	if err != nil || response.StatusCode == http.StatusOK {
 		return body, err
 	}
 	refused := &refusal{status: response.StatusCode}

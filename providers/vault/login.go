@@ -106,7 +106,8 @@ func (s *session) do(ctx context.Context, call func() error) error {
 	if err != nil {
 		return err
 	}
-	if err = call(); status(err) != http.StatusForbidden || s.method == nil {
+	err = call()
+	if status(err) != http.StatusForbidden || s.method == nil {
 		return err
 	}
 	// A missing capability is a 403 too, and a new login would not cure it.

@@ -67,7 +67,8 @@ func newClient(config Config) (*api.Client, error) {
 		if err := providers.CheckURL("address", config.Address); err != nil {
 			return nil, err
 		}
-		options.Address, options.AgentAddress = config.Address, ""
+		options.Address = config.Address
+		options.AgentAddress = ""
 	}
 	if config.CAFile != "" {
 		if err := options.ConfigureTLS(&api.TLSConfig{CACert: config.CAFile}); err != nil {
@@ -83,7 +84,8 @@ func newClient(config Config) (*api.Client, error) {
 
 // Resolve implements [providers.Provider].
 func (s *Store) Resolve(ref providers.Ref) (providers.Place, error) {
-	ref.Path, ref.Field = strings.Trim(ref.Path, "/"), cmp.Or(ref.Field, "api_key")
+	ref.Path = strings.Trim(ref.Path, "/")
+	ref.Field = cmp.Or(ref.Field, "api_key")
 	for _, mistake := range []string{"data/", s.mount + "/data/"} {
 		if meant, ok := strings.CutPrefix(ref.Path, mistake); ok {
 			return providers.Place{}, fmt.Errorf("%q belongs to Vault's API and not to the path; write %q", mistake, meant)

@@ -24,7 +24,8 @@ func findAppSettings(text string) ([]slot, error) {
 	if root.Value.Kind() != '{' {
 		return nil, errors.New("it is not a JSON object")
 	}
-	values, sections := members(root, "Neuroon:ApiKey"), members(root, "Neuroon")
+	values := members(root, "Neuroon:ApiKey")
+	sections := members(root, "Neuroon")
 	for _, section := range sections {
 		if section.Value.Kind() != '{' {
 			return nil, mistake(text, section.StartOffset, "has a Neuroon that is not an object")

@@ -117,7 +117,8 @@ func must(t *testing.T, err error) {
 func write(t *testing.T, target keyfile.Target, key apikey.Key) (changed bool) {
 	t.Helper()
 	change, err := target.Prepare(t.Context(), key)
-	if must(t, err); change != nil {
+	must(t, err)
+	if change != nil {
 		must(t, change.Save())
 	}
 	return change != nil

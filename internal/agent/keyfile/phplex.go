@@ -44,7 +44,8 @@ func lexPHP(text string) (tokens []phpToken, err error) {
 			return nil, mistake(text, at, "opens a string or a comment that is never closed")
 		}
 		t := phpToken{text[at : at+length], at}
-		if at += length; significant {
+		at += length
+		if significant {
 			tokens = append(tokens, t)
 		}
 		if t.is("?>") {

@@ -133,7 +133,8 @@ func refuseTracked(ctx context.Context, file string) error {
 	}
 	// The repository is often another user's, so its monitor hook must not run.
 	git := exec.CommandContext(ctx, "git", "-c", "safe.directory=*", "-c", "core.fsmonitor=false", "--literal-pathspecs", "ls-files", "--", filepath.Base(file))
-	git.Dir, git.Env = absolute, proc.Environ("GIT_DIR=", "GIT_INDEX_FILE=", "GIT_WORK_TREE=")
+	git.Dir = absolute
+	git.Env = proc.Environ("GIT_DIR=", "GIT_INDEX_FILE=", "GIT_WORK_TREE=")
 	switch listed, err := git.Output(); {
 	case err != nil:
 		return fmt.Errorf("it is in a Git repository, and git cannot say whether it is tracked (%w); install git, or write outside the repository", err)
