@@ -116,3 +116,14 @@ func (c *Client) DeleteConsumer(ctx context.Context, shop, name string) error {
 func (c *Client) Ack(ctx context.Context, shop, name string, ack Ack) error {
 	return do(ctx, c, request{method: http.MethodPost, path: path("shops", shop, "consumers", name, "ack"), body: encode(ack)})
 }
+
+// Confirm is Ack, and registers the consumer first if it is not known.
+func (c *Client) Confirm(ctx context.Context, shop, consumer string, ack Ack) error {
+	if err := c.Ack(ctx, shop, consumer, ack); CodeOf(err) != CodeConsumerNotFound {
+		return err
+	}
+	if _, err := c.PutConsumer(ctx, shop, consumer, ConsumerSpec{ReadsFrom: "keyrelay"}); err != nil {
+		return err
+	}
+	return c.Ack(ctx, shop, consumer, ack)
+}

@@ -1,7 +1,6 @@
 package e2e
 
 import (
-	"bytes"
 	"crypto/rand"
 	"encoding/json"
 	"fmt"
@@ -11,7 +10,6 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -224,113 +222,8 @@ func (b *bed) raw(c *client.Client, method, path, body string, headers ...string
 	return r
 }
 
-func (b *bed) wantReply(r reply, status int, says string) reply {
-	b.Helper()
-	if r.StatusCode != status || !strings.Contains(r.body, says) {
-		b.Errorf("%s %s: got %d %.600s\nwant %d and %q", r.Request.Method, r.Request.URL.Path, r.StatusCode, r.body, status, says)
-	}
-	return r
-}
-
-func (b *bed) must(err error) {
-	b.Helper()
-	if err != nil {
-		b.Fatal(err)
-	}
-}
-
-// get returns a call's result, and ends the test if there is none: get(call())(b).
-func get[T any](value T, err error) func(*bed) T {
-	return func(b *bed) T { b.Helper(); b.must(err); return value }
-}
-
-func want[T comparable](b *bed, what string, got, want T) {
-	b.Helper()
-	if got != want {
-		b.Errorf("%s = %v, want %v", what, got, want)
-	}
-}
-
-func (b *bed) wantText(text, part string) {
-	b.Helper()
-	if !strings.Contains(text, part) {
-		b.Errorf("%.2000q does not say %q", text, part)
-	}
-}
-
-func (b *bed) eventually(what string, holds func() bool) {
-	b.Helper()
-	for deadline := time.Now().Add(patience); !holds(); time.Sleep(10 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			b.Fatalf("gave up waiting for %s", what)
-		}
-	}
-}
-
 func (b *bed) file(name, content string) string {
 	path := filepath.Join(b.TempDir(), name)
 	b.must(os.WriteFile(path, []byte(content), 0o600))
 	return path
-}
-
-// needs skips a test for want of something, except in CI.
-func needs(t testing.TB, what string, present bool) {
-	t.Helper()
-	if !present && os.Getenv("CI") != "" {
-		t.Fatalf("CI must provide %s", what)
-	} else if !present {
-		t.Skipf("needs %s", what)
-	}
-}
-
-// onPostgres skips a test of several nodes in the run on SQLite.
-func onPostgres(t testing.TB) {
-	if os.Getenv(dbtest.Variable) == "" {
-		t.Skipf("needs PostgreSQL in %s; CI runs the tests once with it and once without", dbtest.Variable)
-	}
-}
-
-// A hook receives webhooks.
-type hook struct {
-	url    string
-	status atomic.Int32
-
-	mu       sync.Mutex
-	received []delivery
-}
-
-type delivery struct {
-	header http.Header
-	body   []byte
-}
-
-func (b *bed) hook() *hook {
-	h := &hook{}
-	h.status.Store(http.StatusOK)
-	h.url = b.listen(func(w http.ResponseWriter, r *http.Request) {
-		body, _ := io.ReadAll(r.Body)
-		fmt.Fprintln(&b.seen, r.URL, r.Header, string(body))
-		status := h.status.Load()
-		h.mu.Lock()
-		h.received = append(h.received, delivery{r.Header, body})
-		h.mu.Unlock()
-		if status == 0 {
-			<-r.Context().Done()
-			return
-		}
-		w.WriteHeader(int(status))
-	})
-	return h
-}
-
-// with returns the deliveries whose body has some text.
-func (h *hook) with(text string) (found []delivery) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	for _, d := range h.received {
-		if bytes.Contains(d.body, []byte(text)) {
-			found = append(found, d)
-		}
-	}
-	return found
 }

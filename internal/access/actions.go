@@ -1,7 +1,5 @@
 package access
 
-import "regexp"
-
 // An Action is something that policies permit, and the audit trail names.
 type Action string
 
@@ -60,5 +58,3 @@ var recording = map[Action]recorded{
 
 	CheckShop: counted, Acknowledge: counted, ReadKey: countedByGeneration,
 }
-
-var actionInPolicy = regexp.MustCompile(`Action::"([^"]*)"`)

@@ -70,23 +70,6 @@ func New(options Options) (*Gate, error) {
 	return g, err
 }
 
-func (g *Gate) addPolicies(name string, text []byte) error {
-	list, err := cedar.NewPolicyListFromBytes(name, text)
-	if err != nil {
-		return err
-	}
-	for i, policy := range list {
-		// A misspelt action would make a "forbid" forbid nothing.
-		for _, match := range actionInPolicy.FindAllSubmatch(policy.MarshalCedar(), -1) {
-			if _, known := recording[Action(match[1])]; !known {
-				return fmt.Errorf("line %d: there is no action %q", policy.Position().Line, match[1])
-			}
-		}
-		g.policies.Add(cedar.PolicyID(fmt.Sprint(name, "#", i)), policy)
-	}
-	return nil
-}
-
 // A Request is something that a principal wants to do.
 type Request struct {
 	Principal  *Principal
@@ -139,39 +122,4 @@ func clip(name string) string {
 	}
 	text := []rune(redact.Line(name))
 	return string(text[:min(len(text), 64)])
-}
-
-// May decides without recording. It is for choosing what a list or a page shows.
-func (g *Gate) May(p *Principal, action Action, shop rotation.ShopName) bool {
-	// Lists ask once for each shop, which would only push other answers out.
-	if action != ReadKey {
-		return g.decide(p, action, shop)
-	}
-	return g.decisions.of(question{p.Name, p.Role, p.shopList(), shop}, func() bool { return g.decide(p, action, shop) })
-}
-
-func (g *Gate) decide(p *Principal, action Action, shop rotation.ShopName) bool {
-	resource := cedar.NewEntityUID("Shop", cedar.String(shop))
-	if shop == "" {
-		resource = cedar.NewEntityUID("Server", "keyrelay")
-	}
-	shops := make([]cedar.Value, len(p.Shops))
-	for i, name := range p.Shops {
-		shops[i] = cedar.String(name)
-	}
-	principal := cedar.NewEntityUID("Principal", cedar.String(p.Name))
-	entities := cedar.EntityMap{
-		resource: {UID: resource, Attributes: cedar.NewRecord(cedar.RecordMap{"name": resource.ID})},
-		principal: {UID: principal, Attributes: cedar.NewRecord(cedar.RecordMap{
-			"role": cedar.String(p.Role), "shops": cedar.NewSet(shops...), "all_shops": cedar.Boolean(len(shops) == 0),
-		})},
-	}
-	decision, diagnostic := cedar.Authorize(g.policies, entities, cedar.Request{
-		Principal: principal, Action: cedar.NewEntityUID("Action", cedar.String(action)), Resource: resource,
-	})
-	// Cedar skips a policy that fails, and that one may have been a "forbid".
-	for _, failure := range diagnostic.Errors {
-		g.Log.Error("a policy failed, so the request is denied", "policy", failure.PolicyID, "error", failure.Message)
-	}
-	return decision == cedar.Allow && len(diagnostic.Errors) == 0
 }

@@ -7,9 +7,12 @@ package api
 
 import (
 	"context"
+	"fmt"
 	"log/slog"
 	"net/http"
 	"os"
+	"runtime/debug"
+	"time"
 
 	"github.com/danielgtaylor/huma/v2"
 	"github.com/danielgtaylor/huma/v2/adapters/humagin"
@@ -125,3 +128,23 @@ func (a *api) waiting(ctx context.Context) (context.Context, func()) {
 	stop := context.AfterFunc(a.Draining, cancel)
 	return ctx, func() { stop(); cancel() }
 }
+
+// observe logs a request by its route and never by its URL, and catches panics.
+func (a *api) observe(c *gin.Context) {
+	start := time.Now()
+	defer func() {
+		if value := recover(); value != nil {
+			a.Log.Error("panic", "route", c.FullPath(), "value", fmt.Sprint(value), "stack", string(debug.Stack()))
+			a.refuse(c, errInternal)
+		}
+		if a.Log.Enabled(c, slog.LevelDebug) {
+			a.Log.Debug("request", "method", c.Request.Method, "route", c.FullPath(), "shop", c.Param("shop"), "status", c.Writer.Status(), "took", time.Since(start))
+		}
+	}()
+	header := c.Writer.Header()
+	header["Cache-Control"] = noStore
+	header["X-Content-Type-Options"] = noSniff
+	c.Next()
+}
+
+var noStore, noSniff = []string{"no-store"}, []string{"nosniff"}

@@ -1,17 +1,12 @@
 package api
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"io"
-	"log/slog"
 	"net/http"
-	"runtime/debug"
 	"strings"
-	"time"
 	"unicode"
 	"unicode/utf8"
 
@@ -21,31 +16,7 @@ import (
 
 	"github.com/keyrelay/keyrelay/internal/access"
 	"github.com/keyrelay/keyrelay/internal/rotation"
-	"github.com/keyrelay/keyrelay/internal/textfile"
 )
-
-// MaxBody bounds a request's body.
-const MaxBody = 1 << 20
-
-// observe logs a request by its route and never by its URL, and catches panics.
-func (a *api) observe(c *gin.Context) {
-	start := time.Now()
-	defer func() {
-		if value := recover(); value != nil {
-			a.Log.Error("panic", "route", c.FullPath(), "value", fmt.Sprint(value), "stack", string(debug.Stack()))
-			a.refuse(c, errInternal)
-		}
-		if a.Log.Enabled(c, slog.LevelDebug) {
-			a.Log.Debug("request", "method", c.Request.Method, "route", c.FullPath(), "shop", c.Param("shop"), "status", c.Writer.Status(), "took", time.Since(start))
-		}
-	}()
-	header := c.Writer.Header()
-	header["Cache-Control"] = noStore
-	header["X-Content-Type-Options"] = noSniff
-	c.Next()
-}
-
-var noStore, noSniff = []string{"no-store"}, []string{"nosniff"}
 
 // A caller is who made a request, and what they were allowed.
 type caller struct {
@@ -135,27 +106,4 @@ func fromBrowser(r *http.Request) bool {
 
 func printable(text string) bool {
 	return utf8.ValidString(text) && !strings.ContainsFunc(text, unicode.IsControl)
-}
-
-// rawSpace is white space between JSON's tokens. Within a string it is a mistake,
-// and one that a shell makes when it splices in a key from a file.
-var rawSpace = strings.NewReplacer("\n", " ", "\t", " ")
-
-// readBody takes a body for JSON however it is labelled and encoded: curl calls
-// it a form, and PowerShell saves it in UTF-16.
-func readBody(r *http.Request) error {
-	if r.ContentLength == 0 {
-		return nil
-	} else if r.ContentLength > MaxBody {
-		return errTooLarge
-	}
-	body, err := textfile.ReadAll(r.Body, MaxBody)
-	if _, tooLarge := errors.AsType[textfile.TooLargeError](err); tooLarge {
-		return errTooLarge
-	} else if err != nil {
-		return errUnreadable
-	}
-	r.Body = io.NopCloser(bytes.NewBufferString(rawSpace.Replace(string(textfile.Decode(body)))))
-	r.Header.Set("Content-Type", "application/json")
-	return nil
 }

@@ -12,7 +12,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/keyrelay/keyrelay/client"
-	"github.com/keyrelay/keyrelay/internal/textfile"
 	"github.com/keyrelay/keyrelay/internal/yamlfile"
 )
 
@@ -71,24 +70,4 @@ func readShops(cmd *cobra.Command, name string) (*yamlfile.File, map[string]clie
 		return nil, nil, fmt.Errorf(`%s has no shops; it takes "shops:" and under that each shop by name`, inputName(name))
 	}
 	return file, content.Shops, nil
-}
-
-func inputName(name string) string {
-	if name == "-" {
-		return "standard input"
-	}
-	return name
-}
-
-func readInput(cmd *cobra.Command, name string, limit int) ([]byte, error) {
-	input, err := open(cmd, name)
-	if err != nil {
-		return nil, err
-	}
-	defer input.Close()
-	data, err := textfile.ReadAll(input, limit)
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", inputName(name), err)
-	}
-	return data, nil
 }

@@ -3,16 +3,12 @@ package cli
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
-	"fmt"
 	"io"
-	"iter"
 	"net/url"
 	"os"
 	"path/filepath"
 	"strings"
-	"text/tabwriter"
 
 	"github.com/spf13/cobra"
 
@@ -73,33 +69,4 @@ func remote(cmd *cobra.Command, run func(context.Context, *call) error) *cobra.C
 		return run(cmd.Context(), &call{server, cmd, args, cmd.OutOrStdout(), *asJSON})
 	}
 	return cmd
-}
-
-// show prints a result as JSON, or else as text, in which tabs make columns.
-func show[T any](c *call, result T, text func(io.Writer)) error {
-	if c.json {
-		encoder := json.NewEncoder(c.out)
-		encoder.SetIndent("", "  ")
-		encoder.SetEscapeHTML(false)
-		return encoder.Encode(result)
-	}
-	table := tabwriter.NewWriter(c.out, 0, 0, 2, ' ', 0)
-	text(table)
-	return table.Flush()
-}
-
-func row(w io.Writer, cells ...string) {
-	fmt.Fprintln(w, strings.TrimRight(strings.Join(cells, "\t"), "\t"))
-}
-
-// all returns every item of a list, in the shape of one page.
-func all[T any](items iter.Seq2[T, error]) (client.Page[T], error) {
-	page := client.Page[T]{Items: []T{}}
-	for item, err := range items {
-		if err != nil {
-			return page, err
-		}
-		page.Items = append(page.Items, item)
-	}
-	return page, nil
 }

@@ -11,7 +11,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/keyrelay/keyrelay/internal/config"
-	"github.com/keyrelay/keyrelay/internal/demo"
 	"github.com/keyrelay/keyrelay/internal/proc"
 	"github.com/keyrelay/keyrelay/internal/server"
 	"github.com/keyrelay/keyrelay/internal/version"
@@ -74,15 +73,4 @@ func welcome(w io.Writer, s *server.Server, c *config.Config) {
 		fmt.Fprintf(w, "The console is at the same address; sign in with the token in %s.\n", s.AdminTokenFile)
 		fmt.Fprint(w, "Keep a copy of the master key: the local store and backups do not open without it.\n\n")
 	}
-}
-
-func demoCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "demo", Short: "Rotate a key against a sandbox of the vendor, on this machine", Args: cobra.NoArgs}
-	keep := cmd.Flags().Bool("keep", false, "leave it running, and print commands to try")
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		ctx, stop := untilStopped(cmd.Context())
-		defer stop()
-		return demo.Run(ctx, cmd.OutOrStdout(), *keep)
-	}
-	return cmd
 }

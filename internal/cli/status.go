@@ -12,7 +12,6 @@ import (
 
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/client"
-	"github.com/keyrelay/keyrelay/internal/schedule"
 )
 
 func statusCommand() *cobra.Command {
@@ -126,25 +125,4 @@ func printConsumers(w io.Writer, consumers []client.Consumer) {
 			row(w, "  "+i.Name, fmt.Sprint(i.Generation), delay(i.DelayMS), "seen "+when(&i.SeenAt, ""))
 		}
 	}
-}
-
-func age(t *time.Time) string {
-	if t == nil {
-		return "-"
-	}
-	return schedule.FormatDuration(max(time.Since(*t), time.Second).Truncate(time.Second))
-}
-
-func when(t *time.Time, otherwise string) string {
-	if t == nil {
-		return otherwise
-	}
-	return schedule.FormatRelative(*t, time.Now())
-}
-
-func delay(ms int64) string {
-	if ms == 0 {
-		return "-"
-	}
-	return schedule.FormatDuration(time.Duration(ms) * time.Millisecond)
 }

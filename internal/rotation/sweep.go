@@ -4,8 +4,6 @@ import (
 	"context"
 	"math"
 	"time"
-
-	"github.com/keyrelay/keyrelay/internal/redact"
 )
 
 const (
@@ -29,26 +27,6 @@ func (e *Engine) Start(ctx context.Context) error {
 		e.repeat(4*tick, func() (bool, error) { return e.CheckNext(e.life) })
 	}
 	return nil
-}
-
-// repeat runs work until Close, and rests between runs unless there is more.
-func (e *Engine) repeat(rest time.Duration, work func() (more bool, err error)) {
-	once := func() bool {
-		defer redact.Recover(e.Log)
-		more, err := work()
-		if err != nil && e.life.Err() == nil {
-			e.Log.Error("background work failed, and will be repeated", "error", err)
-			pause(e.life, time.Second)
-		}
-		return more
-	}
-	e.spawn(func() {
-		for e.life.Err() == nil {
-			if !once() {
-				pause(e.life, rest)
-			}
-		}
-	})
 }
 
 // Sweep advances the shops whose time has come.

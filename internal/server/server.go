@@ -2,19 +2,15 @@
 package server
 
 import (
-	"cmp"
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
 	"maps"
 	"net"
-	"net/http"
 	"os"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/gin-gonic/gin"
@@ -28,15 +24,7 @@ import (
 	"github.com/keyrelay/keyrelay/internal/ledger"
 	"github.com/keyrelay/keyrelay/internal/metrics"
 	"github.com/keyrelay/keyrelay/internal/notify"
-	"github.com/keyrelay/keyrelay/internal/redact"
 	"github.com/keyrelay/keyrelay/internal/rotation"
-)
-
-const (
-	// shutdownGrace is how long requests may take to finish once waits are cut short.
-	shutdownGrace = 20 * time.Second
-	// historyRetention is how long a rotation is kept, unless it is open or current.
-	historyRetention = 2 * 365 * 24 * time.Hour
 )
 
 // Options are what a server takes from its process.
@@ -171,74 +159,6 @@ func openLedger(ctx context.Context, c *config.Config, log *slog.Logger) (*ledge
 		return nil, fmt.Errorf("database: %w", err)
 	}
 	return db, nil
-}
-
-func (s *Server) listen(ctx context.Context) (net.Listener, error) {
-	var secure *tls.Config
-	if files := s.config.TLS; files != nil {
-		certificate := &certificate{files: *files, log: s.Log}
-		if err := certificate.load(); err != nil {
-			return nil, s.config.Mistake(err, "tls")
-		}
-		secure = &tls.Config{GetCertificate: certificate.get, MinVersion: tls.VersionTLS12, NextProtos: []string{"h2", "http/1.1"}}
-	}
-	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", s.config.Listen)
-	if err != nil {
-		return nil, fmt.Errorf(`%w; choose another address with "listen" in the configuration`, err)
-	}
-	if secure == nil {
-		s.URL = "http://" + listener.Addr().String()
-		return listener, nil
-	}
-	s.URL = "https://" + listener.Addr().String()
-	return tls.NewListener(listener, secure), nil
-}
-
-// consoleURL is empty if the server listens on every address and has not been told its own.
-func (s *Server) consoleURL(listener net.Listener) string {
-	if listener.Addr().(*net.TCPAddr).IP.IsUnspecified() {
-		return s.config.PublicURL
-	}
-	return cmp.Or(s.config.PublicURL, s.URL)
-}
-
-func (s *Server) serve(life context.Context, listener net.Listener, handler http.Handler, drain func()) {
-	server := &http.Server{
-		Handler: handler, ErrorLog: slog.NewLogLogger(s.Log.Handler(), slog.LevelDebug),
-		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: 30 * time.Second, WriteTimeout: api.MaxWait + time.Minute,
-		IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 64 << 10,
-	}
-	go func() {
-		if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
-			s.failed <- err
-		}
-	}()
-	s.onClose(func() {
-		drain()
-		ctx, cancel := context.WithTimeout(life, shutdownGrace)
-		defer cancel()
-		s.check("shutting down", errors.Join(server.Shutdown(ctx), server.Close()))
-	})
-}
-
-// keepHouse writes out the audit trail's counts, and drops old history.
-func (s *Server) keepHouse(life context.Context, db *ledger.Ledger, trail *audit.Trail) {
-	ctx, stop := context.WithCancel(life)
-	var running sync.WaitGroup
-	running.Go(func() {
-		defer redact.Recover(s.Log)
-		for {
-			select {
-			case <-ctx.Done():
-				s.check("writing the audit trail", trail.Flush(life))
-				return
-			case <-time.After(5 * time.Minute):
-				s.check("writing the audit trail", trail.Turn(ctx))
-				s.check("dropping old history", db.Prune(ctx, s.Now().Add(-historyRetention)))
-			}
-		}
-	})
-	s.onClose(func() { stop(); running.Wait() })
 }
 
 func (s *Server) check(doing string, err error) {

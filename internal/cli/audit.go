@@ -16,49 +16,6 @@ import (
 	"github.com/keyrelay/keyrelay/internal/schedule"
 )
 
-func tokenCommand() *cobra.Command {
-	create := &cobra.Command{Use: "create NAME --role ROLE", Short: "Make a token, and print it this once", Args: cobra.ExactArgs(1)}
-	var spec client.TokenSpec
-	create.Flags().StringVar((*string)(&spec.Role), "role", "", "the `ROLE`: admin, operator, consumer or auditor")
-	create.Flags().StringSliceVar(&spec.Shops, "shop", nil, "limit it to a `SHOP`; may be repeated")
-	create.Flags().StringVar(&spec.TTL, "ttl", "", "let it expire after a `DURATION`, such as 90d")
-	_ = create.MarkFlagRequired("role")
-	remote(create, func(ctx context.Context, c *call) error {
-		spec.Name = c.args[0]
-		token, err := c.CreateToken(ctx, spec)
-		if err != nil {
-			return err
-		}
-		return show(c, token, func(w io.Writer) { row(w, token.Token) })
-	})
-
-	list := remote(&cobra.Command{Use: "list", Short: "List the tokens", Args: cobra.NoArgs}, func(ctx context.Context, c *call) error {
-		tokens, err := all(c.Tokens(ctx))
-		if err != nil {
-			return err
-		}
-		return show(c, tokens, func(w io.Writer) {
-			row(w, "NAME", "ROLE", "SHOPS", "MADE", "EXPIRES")
-			for _, t := range tokens.Items {
-				row(w, t.Name, string(t.Role), cmp.Or(strings.Join(t.Shops, ","), "all"), when(&t.CreatedAt, ""), when(t.ExpiresAt, "never"))
-			}
-		})
-	})
-
-	revoke := remote(&cobra.Command{Use: "revoke NAME", Short: "End a token at once", Args: cobra.ExactArgs(1)}, func(ctx context.Context, c *call) error {
-		return c.done(c.RevokeToken(ctx, c.args[0]), "revoked")
-	})
-	return group("token", "Make, list and revoke tokens", create, list, revoke)
-}
-
-// done reports a command that has no result but its success.
-func (c *call) done(err error, what string) error {
-	if err != nil {
-		return err
-	}
-	return show(c, map[string]string{what: c.args[0]}, func(w io.Writer) { row(w, c.args[0]+": "+what) })
-}
-
 func auditCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "audit", Short: "List the audit trail, newest first; with --json, export it as JSON Lines", Args: cobra.NoArgs}
 	var filter client.AuditFilter

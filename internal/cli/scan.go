@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -15,18 +14,6 @@ import (
 	"github.com/keyrelay/keyrelay/internal/redact"
 	"github.com/keyrelay/keyrelay/internal/scan"
 )
-
-func redactCommand() *cobra.Command {
-	return &cobra.Command{
-		Use: "redact", Short: "Copy standard input to standard output, with keys masked", Args: cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			out := redact.NewStream(cmd.OutOrStdout())
-			// The struct hides WriteTo, which would bring its own, smaller buffer.
-			_, err := io.CopyBuffer(out, struct{ io.Reader }{cmd.InOrStdin()}, make([]byte, 128<<10))
-			return errors.Join(err, out.Close())
-		},
-	}
-}
 
 // A leak is a finding, and what the server knows of it.
 type leak struct {

@@ -1,0 +1,48 @@
+package access
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/keyrelay/keyrelay/internal/rotation"
+)
+
+// A Role is a set of permissions in the default policies.
+type Role string
+
+// The roles.
+const (
+	Admin    Role = "admin"
+	Operator Role = "operator"
+	Consumer Role = "consumer"
+	Auditor  Role = "auditor"
+)
+
+const maxShops = 1000
+
+// A Grant is a role, for some shops or, if none is named, for all.
+type Grant struct {
+	Role  Role                `yaml:"role"`
+	Shops []rotation.ShopName `yaml:"shops"`
+}
+
+// Check refuses a grant that would not mean what it seems to.
+func (g Grant) Check() error {
+	mistake := func(field, text string) error { return &rotation.FieldError{Field: field, Err: errors.New(text)} }
+	switch {
+	case g.Role != Admin && g.Role != Operator && g.Role != Consumer && g.Role != Auditor:
+		return mistake("role", "must be admin, operator, consumer or auditor")
+	case g.Role == Admin && len(g.Shops) > 0:
+		return mistake("shops", "an admin cannot be limited to shops")
+	case g.Role == Consumer && len(g.Shops) == 0:
+		return mistake("shops", "a consumer needs the shops whose keys it may read")
+	case len(g.Shops) > maxShops:
+		return mistake("shops", fmt.Sprintf("at most %d can be named", maxShops))
+	}
+	for _, shop := range g.Shops {
+		if err := rotation.CheckName("shops", string(shop)); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,37 @@
+package api
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"net/http"
+	"strings"
+
+	"github.com/keyrelay/keyrelay/internal/textfile"
+)
+
+// MaxBody bounds a request's body.
+const MaxBody = 1 << 20
+
+// rawSpace is white space between JSON's tokens. Within a string it is a mistake,
+// and one that a shell makes when it splices in a key from a file.
+var rawSpace = strings.NewReplacer("\n", " ", "\t", " ")
+
+// readBody takes a body for JSON however it is labelled and encoded: curl calls
+// it a form, and PowerShell saves it in UTF-16.
+func readBody(r *http.Request) error {
+	if r.ContentLength == 0 {
+		return nil
+	} else if r.ContentLength > MaxBody {
+		return errTooLarge
+	}
+	body, err := textfile.ReadAll(r.Body, MaxBody)
+	if _, tooLarge := errors.AsType[textfile.TooLargeError](err); tooLarge {
+		return errTooLarge
+	} else if err != nil {
+		return errUnreadable
+	}
+	r.Body = io.NopCloser(bytes.NewBufferString(rawSpace.Replace(string(textfile.Decode(body)))))
+	r.Header.Set("Content-Type", "application/json")
+	return nil
+}

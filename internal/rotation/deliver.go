@@ -1,0 +1,45 @@
+package rotation
+
+import (
+	"context"
+	"errors"
+
+	"github.com/keyrelay/keyrelay/internal/redact"
+)
+
+// wants returns the receipt that waits for a delivery, or nil if the delivery
+// has been overtaken.
+func (s *Shop) wants(d Delivery) *Receipt {
+	if r := s.receipt(d.Consumer); r != nil && r.State == Told && r.Delivery == d.ID && s.hasUsableKey() && s.Consumer(d.Consumer) != nil {
+		return r
+	}
+	return nil
+}
+
+// Deliver makes one attempt at a delivery to a consumer, through send, and
+// records the result. An error means that it should be tried again.
+func (e *Engine) Deliver(ctx context.Context, d Delivery, send func(Webhook) error) error {
+	s, err := e.Ledger.Shop(ctx, d.Event.Shop)
+	if errors.Is(err, ErrNoShop) || err == nil && s.wants(d) == nil {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	webhook, err := e.openWebhook(s.Consumer(d.Consumer))
+	if err != nil {
+		return err
+	}
+	sendErr := send(webhook)
+	_, err = e.update(ctx, s.Name, func(s *Shop) error {
+		switch receipt := s.wants(d); {
+		case receipt == nil:
+		case sendErr == nil:
+			s.confirm(s.Consumer(d.Consumer), d.Event.Generation)
+		case receipt.Problem != redact.Line(sendErr.Error()):
+			receipt.Problem = redact.Line(sendErr.Error())
+			s.note(s.rotation(s.Key.Rotation), StepConsumer, "%s: %s", d.Consumer, receipt.Problem)
+		}
+		return nil
+	})
+	return errors.Join(sendErr, err)
+}

@@ -1,0 +1,94 @@
+package rotation
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+)
+
+// Open runs preflight and then opens a rotation, or takes the open one. If the
+// shop has an issuer, it is called.
+func (e *Engine) Open(ctx context.Context, name ShopName, request Request) (r *Rotation, err error) {
+	seen, err := e.Ledger.Shop(ctx, name)
+	if err != nil {
+		return nil, err
+	}
+	warnings, failed := e.preflight(ctx, seen, 0)
+	if failed != nil && !request.Force {
+		return nil, failed
+	}
+	_, err = e.update(ctx, name, func(s *Shop) error {
+		r = s.rotationByIssuer(seen)
+		if r != nil {
+			return nil
+		}
+		r = s.open(ByRequest, request.Reason)
+		if failed != nil {
+			r.Forced = true
+			warnings = append(warnings, failed.Problems...)
+		}
+		s.ready(r, warnings, failed == nil)
+		return nil
+	})
+	return r, err
+}
+
+// rotationByIssuer returns the rotation that a second call to the issuer would
+// spoil: one whose key is on its way, or has come since seen was read.
+func (s *Shop) rotationByIssuer(seen *Shop) *Rotation {
+	switch {
+	case s.Issuer == "":
+		return nil
+	case s.Key.Generation != seen.Key.Generation:
+		return s.rotation(s.Key.Rotation)
+	}
+	return s.rotationIn(Probing)
+}
+
+// open returns the rotation that awaits a key, after opening one if none does.
+func (s *Shop) open(trigger Trigger, reason string) *Rotation {
+	r := s.rotationIn(AwaitingKey)
+	if r == nil {
+		r = s.newRotation(trigger, reason)
+		r.OpenedAhead = true
+		s.note(r, StepOpened, "opened by %s", trigger)
+	}
+	return r
+}
+
+// ready records a preflight that passed or was overridden, and so allows a call
+// to the issuer.
+func (s *Shop) ready(r *Rotation, warnings []string, passed bool) {
+	r.warn(warnings...)
+	if passed {
+		r.PreflightAt = s.now
+		s.note(r, StepPreflight, "passed: the vendor and every location answer")
+	} else {
+		s.note(r, StepPreflight, "failed, and overridden by force")
+	}
+	if s.Issuer != "" && s.Call == nil {
+		r.Problem = ""
+		s.Call = &Call{Rotation: r.ID, State: callWanted, Generation: s.Key.Generation}
+	}
+}
+
+// Cancel ends a rotation that awaits a key. If the schedule is due, it skips
+// this turn.
+func (e *Engine) Cancel(ctx context.Context, id ID) (*Rotation, error) {
+	r, err := e.Ledger.Rotation(ctx, id)
+	if err != nil {
+		return nil, err
+	}
+	_, err = e.update(ctx, r.Shop, func(s *Shop) error {
+		r = cmp.Or(s.rotation(id), r)
+		if r.State != AwaitingKey || s.rotation(id) == nil {
+			return fmt.Errorf("%w; this one is %s", ErrNotCancellable, r.State)
+		}
+		s.end(r, Cancelled, "cancelled before a key came")
+		if r.Scheduled {
+			s.Calendar.From = s.now
+		}
+		return nil
+	})
+	return r, err
+}
