@@ -18,6 +18,7 @@ import (
 	"github.com/keyrelay/keyrelay/client"
 	"github.com/keyrelay/keyrelay/internal/cli"
 	"github.com/keyrelay/keyrelay/internal/config"
+	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/providers/aws"
 	"github.com/keyrelay/keyrelay/providers/azure"
 	"github.com/keyrelay/keyrelay/providers/doppler"
@@ -142,13 +143,13 @@ func (b *bed) loads(name, text string) {
 	})
 	b.must(err)
 	for store, entry := range c.Stores {
-		b.must(map[string]func(*config.Config, string) error{
+		b.must(map[string]func(*config.Config, rotation.StoreName) error{
 			"vault": decodes[vault.Config], "aws": decodes[aws.Config], "azure": decodes[azure.Config], "doppler": decodes[doppler.Config], "github": decodes[github.Config],
 		}[entry.Type](c, store))
 	}
 }
 
-func decodes[T any](c *config.Config, store string) error {
+func decodes[T any](c *config.Config, store rotation.StoreName) error {
 	_, err := config.DecodeStore[T](c, store)
 	return err
 }

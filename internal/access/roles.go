@@ -40,7 +40,7 @@ func (g Grant) Check() error {
 		return mistake("shops", fmt.Sprintf("at most %d can be named", maxShops))
 	}
 	for _, shop := range g.Shops {
-		if err := rotation.CheckName("shops", string(shop)); err != nil {
+		if err := rotation.CheckName("shops", shop); err != nil {
 			return err
 		}
 	}

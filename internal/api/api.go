@@ -36,9 +36,9 @@ type Options struct {
 	Sender *notify.Sender
 	Log    *slog.Logger
 
-	VendorURLs    map[string]string // by environment
-	Channels      map[string]notify.Target
-	IssuerSecrets map[string]string
+	VendorURLs    map[rotation.EnvironmentName]string
+	Channels      map[rotation.ChannelName]notify.Target
+	IssuerSecrets map[rotation.IssuerName]string
 	Metrics       http.Handler
 
 	// Draining ends when the server begins to shut down. Waiting requests then
@@ -116,11 +116,6 @@ func route[In, Out any](a *api, op operation, handle func(context.Context, *In) 
 
 // reply is the output of a route that answers with JSON.
 type reply[T any] struct{ Body T }
-
-// InShop is the input, or part of it, of a route under /v1/shops/{shop}.
-type InShop struct {
-	Shop rotation.ShopName `path:"shop"`
-}
 
 // waiting returns a context for a wait, which a shutdown cuts short.
 func (a *api) waiting(ctx context.Context) (context.Context, func()) {

@@ -12,17 +12,17 @@ import (
 func (a *api) channelRoutes() {
 	route(a, operation{http.MethodPost, "/v1/channels/{name}/test", access.TestChannel, "test-channel", "Send a channel an event", 0}, a.testChannel)
 	route(a, operation{http.MethodGet, "/v1/channels/{name}/secret", access.ReadSigningSecret, "channel-secret", "Show the secret that signs a channel's events", 0},
-		func(_ context.Context, in *Named) (*reply[client.SigningSecret], error) {
+		func(_ context.Context, in *Named[rotation.ChannelName]) (*reply[client.SigningSecret], error) {
 			return secretReply(a.Channels[in.Name].Secret, "webhook channel")
 		})
 	route(a, operation{http.MethodGet, "/v1/issuers/{name}/secret", access.ReadSigningSecret, "issuer-secret", "Show the secret that signs the calls to an issuer", 0},
-		func(_ context.Context, in *Named) (*reply[client.SigningSecret], error) {
+		func(_ context.Context, in *Named[rotation.IssuerName]) (*reply[client.SigningSecret], error) {
 			return secretReply(a.IssuerSecrets[in.Name], "HTTP issuer")
 		})
 }
 
 // testChannel bypasses the queue, so that the caller hears how it went.
-func (a *api) testChannel(ctx context.Context, in *Named) (*struct{}, error) {
+func (a *api) testChannel(ctx context.Context, in *Named[rotation.ChannelName]) (*struct{}, error) {
 	target, ok := a.Channels[in.Name]
 	if !ok {
 		return nil, notConfigured("channel")

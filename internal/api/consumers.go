@@ -56,7 +56,7 @@ func (a *api) putConsumer(ctx context.Context, in *struct {
 	}
 	var out reply[client.Consumer]
 	return &out, a.asOwner(ctx, func(by rotation.Caller) error {
-		s, secret, err := a.Engine.PutConsumer(ctx, in.Shop, by, in.Name, in.Body.WebhookURL, in.Body.ReadsFrom)
+		s, secret, err := a.Engine.PutConsumer(ctx, in.Shop, by, in.Name, in.Body.WebhookURL, rotation.StoreName(in.Body.ReadsFrom))
 		if err == nil {
 			out.Body = consumerView(s, s.Consumer(in.Name), a.Engine.Now())
 			out.Body.SigningSecret = secret

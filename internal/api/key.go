@@ -60,7 +60,7 @@ func (a *api) getKey(ctx context.Context, in *struct {
 	if err := a.Gate.Allow(ctx, who.Request); err != nil {
 		return nil, err
 	}
-	return &keyReply{http.StatusOK, &Credential{key.Reveal(), int64(head.Generation), head.Fingerprint, head.ShopID, a.VendorURLs[head.Environment]}}, nil
+	return &keyReply{http.StatusOK, &Credential{key.Reveal(), int64(head.Generation), head.Fingerprint, string(head.ShopID), a.VendorURLs[head.Environment]}}, nil
 }
 
 // awaitKey returns the zero Key if the known one is still current after the wait.

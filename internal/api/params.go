@@ -65,3 +65,13 @@ func (l lister[Row, Item]) page(want Paging) (*reply[client.Page[Item]], error) 
 		}
 	}
 }
+
+// Named is the input of a route that acts on one named thing.
+type Named[Name ~string] struct {
+	Name Name `path:"name"`
+}
+
+// InShop is the input, or part of it, of a route under /v1/shops/{shop}.
+type InShop struct {
+	Shop rotation.ShopName `path:"shop"`
+}

@@ -37,14 +37,22 @@ func (a *api) putShop(ctx context.Context, in *struct {
 	Body client.ShopSpec
 },
 ) (*reply[client.Shop], error) {
-	spec := rotation.Spec{Account: rotation.Account{Environment: in.Body.Environment, ShopID: in.Body.ShopID}, Issuer: in.Body.Issuer}
-	if in.Body.Schedule != nil {
-		spec.Schedule = schedule.Schedule(*in.Body.Schedule)
+	return a.shopReply(a.Engine.PutShop(ctx, in.Shop, specOf(in.Body)))
+}
+
+func specOf(body client.ShopSpec) rotation.Spec {
+	spec := rotation.Spec{
+		Account: rotation.Account{Environment: rotation.EnvironmentName(body.Environment), ShopID: rotation.ShopID(body.ShopID)},
+		Issuer:  rotation.IssuerName(body.Issuer),
 	}
-	for _, l := range in.Body.Locations {
-		spec.Locations = append(spec.Locations, rotation.LocationSpec{Address: rotation.Address{Store: l.Store, Path: l.Path, Field: l.Field}, Overwrite: l.Overwrite})
+	if body.Schedule != nil {
+		spec.Schedule = schedule.Schedule(*body.Schedule)
 	}
-	return a.shopReply(a.Engine.PutShop(ctx, in.Shop, spec))
+	for _, l := range body.Locations {
+		address := rotation.Address{Store: rotation.StoreName(l.Store), Path: l.Path, Field: l.Field}
+		spec.Locations = append(spec.Locations, rotation.LocationSpec{Address: address, Overwrite: l.Overwrite})
+	}
+	return spec
 }
 
 func (a *api) getShop(ctx context.Context, in *InShop) (*reply[client.Shop], error) {

@@ -46,12 +46,7 @@ func (a *api) listTokens(ctx context.Context, in *Paging) (*reply[client.Page[cl
 	}.page(*in)
 }
 
-// Named is the input of a route that acts on one named thing.
-type Named struct {
-	Name string `path:"name"`
-}
-
-func (a *api) revokeToken(ctx context.Context, in *Named) (*struct{}, error) {
+func (a *api) revokeToken(ctx context.Context, in *Named[string]) (*struct{}, error) {
 	return nil, a.Ledger.RevokeToken(ctx, in.Name)
 }
 

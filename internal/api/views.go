@@ -14,7 +14,7 @@ import (
 // ShopView returns a shop as callers see it.
 func ShopView(s *rotation.Shop, now time.Time) client.Shop {
 	view := client.Shop{
-		Name: string(s.Name), ShopID: s.ShopID, Environment: s.Environment, Issuer: s.Issuer,
+		Name: string(s.Name), ShopID: string(s.ShopID), Environment: string(s.Environment), Issuer: string(s.Issuer),
 		Generation: int64(s.Key.Generation), Fingerprint: s.Key.Fingerprint, KeyStatus: client.KeyStatus(s.Key.Status),
 		KeyChangedAt: optional(s.Key.ChangedAt), KeyRejectedAt: optional(s.Key.RejectedAt), NextRotationAt: optional(s.NextRotation()),
 		CheckedAt: optional(s.CheckedAt), CheckError: s.CheckProblem, PreflightError: s.Calendar.Problem,
@@ -54,13 +54,13 @@ func RotationView(r *rotation.Rotation) client.Rotation {
 }
 
 func locationView(l rotation.LocationStatus) client.Location {
-	return client.Location{LocationSpec: client.LocationSpec{Store: l.Store, Path: l.Path, Field: l.Field}, State: client.LocationState(l.State), Error: l.Problem}
+	return client.Location{LocationSpec: client.LocationSpec{Store: string(l.Store), Path: l.Path, Field: l.Field}, State: client.LocationState(l.State), Error: l.Problem}
 }
 
 func consumerView(s *rotation.Shop, c *rotation.Consumer, now time.Time) client.Consumer {
 	view := receiptView(s.Standing(c, now))
 	view.WebhookURL = c.WebhookURL
-	view.ReadsFrom = c.ReadsFrom
+	view.ReadsFrom = string(c.ReadsFrom)
 	return view
 }
 

@@ -27,7 +27,10 @@ import (
 
 const maxIssuerTimeout = 5 * time.Minute
 
-var builtInEnvironments = map[string]string{"production": "https://api.neuroon.ai", "development": "https://dev-api.neuroon.ai"}
+var builtInEnvironments = map[rotation.EnvironmentName]string{
+	rotation.Production: "https://api.neuroon.ai",
+	"development":       "https://dev-api.neuroon.ai",
+}
 
 // complete fills in the defaults, and returns every mistake that it finds.
 func (c *Config) complete() error {
@@ -37,7 +40,7 @@ func (c *Config) complete() error {
 		c.Reminders = []Duration{Duration(14 * schedule.Day), Duration(7 * schedule.Day), Duration(schedule.Day)}
 	}
 	if c.Environments == nil {
-		c.Environments = map[string]Environment{}
+		c.Environments = map[rotation.EnvironmentName]Environment{}
 	}
 	for name, url := range builtInEnvironments {
 		environment := c.Environments[name]
@@ -51,9 +54,9 @@ func (c *Config) complete() error {
 		each(c, "issuers", c.Issuers, (*Issuer).complete),
 		each(c, "channels", c.Channels, c.completeChannel),
 	}
-	for _, reserved := range []string{"local", rotation.FromKeyrelay} {
+	for _, reserved := range []rotation.StoreName{rotation.LocalStore, rotation.FromKeyrelay} {
 		if _, taken := c.Stores[reserved]; taken {
-			mistakes = append(mistakes, c.Mistake(errors.New("this name is built in; choose another"), "stores", reserved))
+			mistakes = append(mistakes, c.Mistake(errors.New("this name is built in; choose another"), "stores", string(reserved)))
 		}
 	}
 	for i, rule := range c.OIDC {
@@ -65,13 +68,13 @@ func (c *Config) complete() error {
 }
 
 // each completes the entries of a section. Complete names the field at fault, if one is.
-func each[T any](c *Config, section string, entries map[string]T, complete func(*T) (field string, err error)) (mistakes error) {
+func each[Name ~string, T any](c *Config, section string, entries map[Name]T, complete func(*T) (field string, err error)) (mistakes error) {
 	for _, name := range slices.Sorted(maps.Keys(entries)) {
 		entry := entries[name]
 		field, err := complete(&entry)
 		entries[name] = entry
 		if err = cmp.Or(rotation.CheckName("the name", name), err); err != nil {
-			mistakes = errors.Join(mistakes, c.Mistake(err, slices.DeleteFunc([]string{section, name, field}, func(s string) bool { return s == "" })...))
+			mistakes = errors.Join(mistakes, c.Mistake(err, slices.DeleteFunc([]string{section, string(name), field}, func(s string) bool { return s == "" })...))
 		}
 	}
 	return mistakes
@@ -123,8 +126,8 @@ func (c *Config) completeLog() error {
 	if c.Log.level.UnmarshalText([]byte(cmp.Or(c.Log.Level, "info"))) != nil {
 		return c.Mistake(errors.New("must be debug, info, warn or error"), "log", "level")
 	}
-	c.Log.Format = cmp.Or(c.Log.Format, "json")
-	if c.Log.Format != "json" && c.Log.Format != "text" {
+	c.Log.Format = cmp.Or(c.Log.Format, JSON)
+	if c.Log.Format != JSON && c.Log.Format != Text {
 		return c.Mistake(errors.New("must be json or text"), "log", "format")
 	}
 	return nil
@@ -133,11 +136,11 @@ func (c *Config) completeLog() error {
 func (e *Environment) complete() (string, error) {
 	e.URL = strings.TrimRight(e.URL, "/")
 	e.RateLimit = cmp.Or(e.RateLimit, 60)
-	e.RateLimitPer = cmp.Or(e.RateLimitPer, "address")
+	e.RateLimitPer = cmp.Or(e.RateLimitPer, PerAddress)
 	switch {
 	case e.RateLimit < 6:
 		return "rate_limit", errors.New("must be at least 6 a minute")
-	case e.RateLimitPer != "address" && e.RateLimitPer != "key":
+	case e.RateLimitPer != PerAddress && e.RateLimitPer != PerKey:
 		return "rate_limit_per", errors.New("must be address or key")
 	case strings.ContainsAny(e.URL, "?#@"):
 		return "url", errors.New("must have no query, fragment or user name; consumers are told it")

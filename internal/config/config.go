@@ -16,6 +16,7 @@ import (
 
 	"github.com/keyrelay/keyrelay/internal/access"
 	"github.com/keyrelay/keyrelay/internal/notify"
+	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/schedule"
 	"github.com/keyrelay/keyrelay/internal/textfile"
 	"github.com/keyrelay/keyrelay/internal/yamlfile"
@@ -41,10 +42,10 @@ type Config struct {
 	MinRotationInterval Duration   `yaml:"min_rotation_interval"`
 	Reminders           []Duration `yaml:"reminders"`
 
-	Environments map[string]Environment `yaml:"environments"`
-	Stores       map[string]Store       `yaml:"stores"`
-	Issuers      map[string]Issuer      `yaml:"issuers"`
-	Channels     map[string]Channel     `yaml:"channels"`
+	Environments map[rotation.EnvironmentName]Environment `yaml:"environments"`
+	Stores       map[rotation.StoreName]Store             `yaml:"stores"`
+	Issuers      map[rotation.IssuerName]Issuer           `yaml:"issuers"`
+	Channels     map[rotation.ChannelName]Channel         `yaml:"channels"`
 
 	OIDC     []access.OIDCRule `yaml:"oidc"`
 	Policies []string          `yaml:"policies"`
@@ -60,21 +61,39 @@ type TLS struct {
 
 // Log says what is logged, and how.
 type Log struct {
-	Level  string `yaml:"level"`
-	Format string `yaml:"format"`
+	Level  string    `yaml:"level"`
+	Format LogFormat `yaml:"format"`
 
 	level slog.Level
 }
+
+// A LogFormat is how a log's lines are written.
+type LogFormat string
+
+// The formats.
+const (
+	JSON LogFormat = "json"
+	Text LogFormat = "text"
+)
 
 // Leveler returns the least level that is logged.
 func (l Log) Leveler() slog.Leveler { return l.level }
 
 // An Environment is one of the vendor's deployments.
 type Environment struct {
-	URL          string `yaml:"url"`
-	RateLimit    int    `yaml:"rate_limit"`
-	RateLimitPer string `yaml:"rate_limit_per"`
+	URL          string     `yaml:"url"`
+	RateLimit    int        `yaml:"rate_limit"`
+	RateLimitPer LimitScope `yaml:"rate_limit_per"`
 }
+
+// A LimitScope is what the vendor counts its rate limit for.
+type LimitScope string
+
+// The scopes.
+const (
+	PerAddress LimitScope = "address"
+	PerKey     LimitScope = "key"
+)
 
 // An Issuer is a URL to call or a command to run.
 type Issuer struct {
@@ -110,7 +129,7 @@ func (s *Store) UnmarshalYAML(node ast.Node) error {
 }
 
 // DecodeStore returns a store's entries as its type's own configuration.
-func DecodeStore[T any](c *Config, name string) (T, error) {
+func DecodeStore[T any](c *Config, name rotation.StoreName) (T, error) {
 	var entry struct {
 		StoreHeader `yaml:",inline"`
 		Own         T `yaml:",inline"`

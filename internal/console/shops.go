@@ -63,7 +63,7 @@ func (c *console) overview(ctx context.Context, v *visit) error {
 		if err != nil {
 			return err
 		}
-		if !strings.Contains(strings.ToLower(string(s.Name)+" "+s.ShopID), strings.ToLower(data.Search)) || !c.Gate.May(v.principal, access.ReadShop, s.Name) {
+		if !strings.Contains(strings.ToLower(string(s.Name)+" "+string(s.ShopID)), strings.ToLower(data.Search)) || !c.Gate.May(v.principal, access.ReadShop, s.Name) {
 			continue
 		}
 		r := rate(api.ShopView(s, c.Engine.Now()), c.Engine.Now())

@@ -8,7 +8,6 @@ package issuer
 import (
 	"bytes"
 	"context"
-	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -36,7 +35,7 @@ func HTTP(url, signingSecret string, timeout time.Duration) rotation.Issuer {
 	return rotation.Issuer{Timeout: timeout, Issue: func(ctx context.Context, ask rotation.IssueRequest) (apikey.Key, error) {
 		var connected atomic.Bool
 		ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotConn: func(httptrace.GotConnInfo) { connected.Store(true) }})
-		request, err := notify.NewRequest(ctx, url, "msg_"+rand.Text(), signingSecret, encode(ask))
+		request, err := notify.NewRequest(ctx, url, rotation.NewDeliveryID(), signingSecret, encode(ask))
 		if err != nil {
 			return apikey.Key{}, fmt.Errorf("%w: %w", rotation.ErrNotSent, err)
 		}

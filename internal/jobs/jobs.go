@@ -3,6 +3,7 @@
 package jobs
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"errors"
@@ -33,7 +34,7 @@ type Options struct {
 	Ledger   *ledger.Ledger
 	Engine   *rotation.Engine
 	Sender   *notify.Sender
-	Channels map[string]notify.Target
+	Channels map[rotation.ChannelName]notify.Target
 	Log      *slog.Logger
 }
 
@@ -110,7 +111,7 @@ func (w *deliverer) Work(ctx context.Context, job *river.Job[ledger.DeliveryJob]
 		}
 		if d := job.Args; err != nil {
 			err = errors.New(redact.Line(err.Error()))
-			w.Log.Warn("delivery failed", "shop", d.Event.Shop, "type", d.Event.Type, "to", string(d.Consumer)+d.Channel, "attempt", job.Attempt, "error", err)
+			w.Log.Warn("delivery failed", "shop", d.Event.Shop, "type", d.Event.Type, "to", cmp.Or(string(d.Consumer), string(d.Channel)), "attempt", job.Attempt, "error", err)
 		}
 	}()
 	d := job.Args.Delivery

@@ -37,7 +37,7 @@ type Environment struct {
 
 // A Prober implements [rotation.Vendor].
 type Prober struct {
-	environments map[string]Environment
+	environments map[rotation.EnvironmentName]Environment
 	client       *http.Client
 	budgets      sync.Map // budgetKey to *budget
 	reaching     singleflight.Group
@@ -45,7 +45,7 @@ type Prober struct {
 }
 
 // New returns a Prober for the named environments.
-func New(environments map[string]Environment) *Prober {
+func New(environments map[rotation.EnvironmentName]Environment) *Prober {
 	client := outbound.Client(outbound.Transport())
 	client.Timeout = timeout
 	return &Prober{environments: environments, client: client}
@@ -82,11 +82,11 @@ func (p *Prober) Probe(ctx context.Context, account rotation.Account, key apikey
 }
 
 // Reach implements [rotation.Vendor]. It sends no key, and expects the vendor's 401.
-func (p *Prober) Reach(ctx context.Context, environment string, maxAge time.Duration) error {
+func (p *Prober) Reach(ctx context.Context, environment rotation.EnvironmentName, maxAge time.Duration) error {
 	if last, ok := p.reached.Load(environment); ok && time.Since(last.(time.Time)) < maxAge {
 		return nil
 	}
-	_, err, _ := p.reaching.Do(environment, func() (any, error) {
+	_, err, _ := p.reaching.Do(string(environment), func() (any, error) {
 		reply, err := p.get(context.WithoutCancel(ctx), rotation.Account{Environment: environment}, metadataEndpoint, apikey.Key{}, rotation.Urgent)
 		if err != nil {
 			return nil, err
@@ -111,7 +111,7 @@ func (e endpoint) path(account rotation.Account) string {
 	if e == metadataEndpoint {
 		return shopsPath + "me"
 	}
-	return shopsPath + url.PathEscape(account.ShopID) + "/verification-data"
+	return shopsPath + url.PathEscape(string(account.ShopID)) + "/verification-data"
 }
 
 func (p *Prober) get(ctx context.Context, account rotation.Account, endpoint endpoint, key apikey.Key, lane rotation.Lane) (*reply, error) {

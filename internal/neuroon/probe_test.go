@@ -24,7 +24,7 @@ func proberFor(t *testing.T, vendor http.Handler) *Prober {
 		vendor.ServeHTTP(w, r)
 	}))
 	t.Cleanup(server.Close)
-	return New(map[string]Environment{"test": {URL: server.URL, RateLimit: 60}})
+	return New(map[rotation.EnvironmentName]Environment{"test": {URL: server.URL, RateLimit: 60}})
 }
 
 func TestTellsOursFromDeadAndFromAnotherShops(t *testing.T) {

@@ -53,10 +53,10 @@ func (r *reply) text(member string) (text string) {
 
 // shopID returns want if the reply names it, else another shop's id that it
 // names, else "". An id that is not shaped like a shop's could be anything's.
-func (r *reply) shopID(want string) (id string) {
+func (r *reply) shopID(want rotation.ShopID) (id rotation.ShopID) {
 	for _, member := range []string{"id", "shopId"} {
 		if text := r.text(member); id != want && strings.HasPrefix(text, "shop_") {
-			id = text
+			id = rotation.ShopID(text)
 		}
 	}
 	return id

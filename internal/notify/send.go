@@ -82,7 +82,7 @@ func (s *Sender) Send(ctx context.Context, to Target, d rotation.Delivery) error
 }
 
 // NewRequest returns a POST of JSON, signed with secret if there is one.
-func NewRequest(ctx context.Context, url, id, secret string, body []byte) (*http.Request, error) {
+func NewRequest(ctx context.Context, url string, id rotation.DeliveryID, secret string, body []byte) (*http.Request, error) {
 	request, err := http.NewRequestWithContext(ctx, http.MethodPost, url, bytes.NewReader(body))
 	if err != nil {
 		return nil, errors.New("the URL is not valid")
@@ -97,8 +97,8 @@ func NewRequest(ctx context.Context, url, id, secret string, body []byte) (*http
 		return nil, err
 	}
 	now := time.Now()
-	signature, err := signer.Sign(id, now, body)
-	request.Header.Set(standardwebhooks.HeaderWebhookID, id)
+	signature, err := signer.Sign(string(id), now, body)
+	request.Header.Set(standardwebhooks.HeaderWebhookID, string(id))
 	request.Header.Set(standardwebhooks.HeaderWebhookTimestamp, strconv.FormatInt(now.Unix(), 10))
 	request.Header.Set(standardwebhooks.HeaderWebhookSignature, signature)
 	return request, err

@@ -18,17 +18,11 @@ const (
 	MaxInstances = 1000
 )
 
-// FromKeyrelay is the ReadsFrom of a consumer that uses the key route.
-const FromKeyrelay = "keyrelay"
-
-// A ConsumerName names a consumer within a shop.
-type ConsumerName string
-
 // A Consumer is a program that uses a shop's key.
 type Consumer struct {
 	Name      ConsumerName `json:"name"`
 	Owner     string       `json:"owner"`
-	ReadsFrom string       `json:"reads_from,omitempty"` // a store, FromKeyrelay, or "" for all locations
+	ReadsFrom StoreName    `json:"reads_from,omitempty"` // a store, FromKeyrelay, or "" for all locations
 
 	// A URL can be a credential, so it is sealed with its signing secret, and
 	// WebhookURL is a masked copy to show.
@@ -52,8 +46,8 @@ type Webhook struct{ URL, Secret string }
 
 // PutConsumer registers a consumer, or changes it. The signing secret is returned
 // only when a new one is made, which is when the URL is new.
-func (e *Engine) PutConsumer(ctx context.Context, shop ShopName, by Caller, name ConsumerName, webhookURL, readsFrom string) (s *Shop, secret string, err error) {
-	if err := CheckName("name", string(name)); err != nil {
+func (e *Engine) PutConsumer(ctx context.Context, shop ShopName, by Caller, name ConsumerName, webhookURL string, readsFrom StoreName) (s *Shop, secret string, err error) {
+	if err := CheckName("name", name); err != nil {
 		return nil, "", err
 	}
 	s, err = e.update(ctx, shop, func(s *Shop) error {

@@ -50,10 +50,10 @@ type Options struct {
 	Now    func() time.Time
 	Ended  func(*Rotation) // is told of each rotation that ends on this node
 
-	Environments []string
-	Stores       map[string]Store
-	Issuers      map[string]Issuer
-	Channels     []string
+	Environments []EnvironmentName
+	Stores       map[StoreName]Store
+	Issuers      map[IssuerName]Issuer
+	Channels     []ChannelName
 
 	CheckInterval time.Duration
 	MinInterval   time.Duration   // between scheduled rotations

@@ -33,20 +33,26 @@ type Event struct {
 	Message     string             `json:"message"`
 }
 
+// A DeliveryID lets a receiver tell a repeat from a new message.
+type DeliveryID string
+
+// NewDeliveryID returns a fresh one.
+func NewDeliveryID() DeliveryID { return DeliveryID("msg_" + rand.Text()) }
+
 // A Delivery is an event on its way to one consumer or one channel.
 type Delivery struct {
-	ID       string       `json:"id"` // the same at every attempt
+	ID       DeliveryID   `json:"id"` // the same at every attempt
 	Event    Event        `json:"event"`
 	Consumer ConsumerName `json:"consumer,omitempty"`
-	Channel  string       `json:"channel,omitempty"`
+	Channel  ChannelName  `json:"channel,omitempty"`
 }
 
-func newDelivery(event Event, consumer ConsumerName, channel string) Delivery {
-	return Delivery{ID: "msg_" + rand.Text(), Event: event, Consumer: consumer, Channel: channel}
+func newDelivery(event Event, consumer ConsumerName, channel ChannelName) Delivery {
+	return Delivery{ID: NewDeliveryID(), Event: event, Consumer: consumer, Channel: channel}
 }
 
 // TestDelivery returns a delivery of the real shape, about no shop.
-func TestDelivery(channel string, now time.Time) Delivery {
+func TestDelivery(channel ChannelName, now time.Time) Delivery {
 	message := "This is a test of the channel. No rotation is due."
 	return newDelivery(Event{Type: RotationDue, At: now.UTC(), Shop: "keyrelay-test", Message: message}, "", channel)
 }

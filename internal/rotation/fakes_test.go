@@ -18,7 +18,7 @@ import (
 // A vendor knows which keys are whose.
 type vendor struct {
 	mu       sync.Mutex
-	owners   map[apikey.Fingerprint]string
+	owners   map[apikey.Fingerprint]rotation.ShopID
 	accepted map[apikey.Fingerprint]bool // in answer to a probe, at some time
 	down     bool
 	probes   int
@@ -32,7 +32,7 @@ func (v *vendor) set(change func()) {
 
 func (v *vendor) setDown(down bool) { v.set(func() { v.down = down }) }
 
-func (v *vendor) create(shopID string) apikey.Key {
+func (v *vendor) create(shopID rotation.ShopID) apikey.Key {
 	key := keytest.New()
 	v.set(func() { v.owners[key.Fingerprint()] = shopID })
 	return key
@@ -193,7 +193,7 @@ func (p *process) Probe(_ context.Context, account rotation.Account, key apikey.
 	return answer
 }
 
-func (p *process) Reach(context.Context, string, time.Duration) error {
+func (p *process) Reach(context.Context, rotation.EnvironmentName, time.Duration) error {
 	return p.call("reach", func() error {
 		if answer := p.w.vendor.probe(rotation.Account{ShopID: shopID}, apikey.Key{}); answer.Verdict == rotation.Unknown {
 			return errors.New(answer.Why)

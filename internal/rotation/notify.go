@@ -24,7 +24,7 @@ type Receipt struct {
 	Generation Generation   `json:"generation,omitempty"`
 	DelayMS    int64        `json:"delay_ms,omitempty"`
 	Problem    string       `json:"problem,omitempty"`
-	Delivery   string       `json:"delivery,omitempty"`
+	Delivery   DeliveryID   `json:"delivery,omitempty"`
 	Instances  []Instance   `json:"instances,omitempty"`
 }
 

@@ -9,7 +9,7 @@ import (
 	"github.com/keyrelay/keyrelay/internal/rotation"
 )
 
-func (w *world) consumer(name rotation.ConsumerName, webhook, readsFrom string) {
+func (w *world) consumer(name rotation.ConsumerName, webhook string, readsFrom rotation.StoreName) {
 	w.t.Helper()
 	_, _, err := w.PutConsumer(background, shop, admin, name, webhook, readsFrom)
 	w.must(err)
@@ -23,7 +23,7 @@ func (w *world) ack(instance string, key apikey.Key) {
 
 func TestAWebhookIsSentWhenThePlaceThatItReadsFromHasTheKey(t *testing.T) {
 	w := newWorld(t)
-	for name, source := range map[rotation.ConsumerName]string{"route": "keyrelay", "b": "b", "all": ""} {
+	for name, source := range map[rotation.ConsumerName]rotation.StoreName{"route": "keyrelay", "b": "b", "all": ""} {
 		w.consumer(name, "https://app.example/hook", source)
 	}
 	w.a.setDown(true)

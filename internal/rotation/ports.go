@@ -61,13 +61,13 @@ type Head struct {
 type Vendor interface {
 	Probe(context.Context, Account, apikey.Key, Lane) Answer
 	// Reach fails unless the vendor itself has answered within maxAge.
-	Reach(ctx context.Context, environment string, maxAge time.Duration) error
+	Reach(ctx context.Context, environment EnvironmentName, maxAge time.Duration) error
 }
 
 // An Account is a shop as the vendor knows it.
 type Account struct {
-	Environment string `json:"environment"`
-	ShopID      string `json:"shop_id"`
+	Environment EnvironmentName `json:"environment"`
+	ShopID      ShopID          `json:"shop_id"`
 }
 
 // A Lane says how a probe shares the vendor's rate limit.

@@ -19,7 +19,7 @@ type Spec struct {
 	Account
 	Locations []LocationSpec
 	Schedule  schedule.Schedule
-	Issuer    string
+	Issuer    IssuerName
 }
 
 // A LocationSpec is what a team says about a location.

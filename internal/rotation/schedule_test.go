@@ -9,7 +9,7 @@ import (
 	"github.com/keyrelay/keyrelay/internal/schedule"
 )
 
-func scheduled(t *testing.T, s schedule.Schedule, issuer string) *world {
+func scheduled(t *testing.T, s schedule.Schedule, issuer rotation.IssuerName) *world {
 	w := newWorld(t)
 	w.rotate()
 	w.spec.Schedule, w.spec.Issuer = s, issuer

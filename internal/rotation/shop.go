@@ -1,6 +1,7 @@
 package rotation
 
 import (
+	"fmt"
 	"slices"
 	"time"
 
@@ -9,9 +10,6 @@ import (
 	"github.com/keyrelay/keyrelay/internal/seal"
 	"github.com/keyrelay/keyrelay/providers"
 )
-
-// A ShopName is a team's own name for a shop.
-type ShopName string
 
 // A Generation counts a shop's keys from 1.
 type Generation int64
@@ -24,7 +22,7 @@ type Serial int64
 type Shop struct {
 	Name ShopName `json:"name"`
 	Account
-	Issuer    string      `json:"issuer,omitempty"`
+	Issuer    IssuerName  `json:"issuer,omitempty"`
 	Locations []*Location `json:"locations"`
 	Consumers []*Consumer `json:"consumers,omitempty"`
 	Serial    Serial      `json:"serial"`
@@ -87,16 +85,16 @@ type SealedKey struct {
 
 // An Address is where in which store a shop's key goes.
 type Address struct {
-	Store string `json:"store"`
-	Path  string `json:"path"`
-	Field string `json:"field,omitempty"`
+	Store StoreName `json:"store"`
+	Path  string    `json:"path"`
+	Field string    `json:"field,omitempty"`
 }
 
 func (a Address) String() string {
 	if a.Field == "" {
-		return a.Store + ":" + a.Path
+		return fmt.Sprintf("%s:%s", a.Store, a.Path)
 	}
-	return a.Store + ":" + a.Path + "#" + a.Field
+	return fmt.Sprintf("%s:%s#%s", a.Store, a.Path, a.Field)
 }
 
 func (a Address) ref() providers.Ref { return providers.Ref{Path: a.Path, Field: a.Field} }

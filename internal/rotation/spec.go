@@ -4,41 +4,23 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
-	"regexp"
 	"slices"
 	"strings"
 	"unicode"
 
 	"github.com/keyrelay/keyrelay/apikey"
-	"github.com/keyrelay/keyrelay/internal/redact"
 	"github.com/keyrelay/keyrelay/providers"
 )
 
-var (
-	validName   = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$`)
-	validShopID = regexp.MustCompile(`^shop_[A-Za-z0-9_-]{1,59}$`)
-)
-
-// CheckName refuses what cannot name a shop, consumer or token.
-func CheckName(field, name string) error {
-	if redact.String(name) != name {
-		return badField(field, "looks like a key or a token, which must not be used as a name")
-	}
-	if !validName.MatchString(name) {
-		return badField(field, `must be 1 to 64 letters, digits and "._-", and start with a letter or digit`)
-	}
-	return nil
-}
-
 // resolve checks a spec, fills in its defaults, and returns what it claims.
 func (e *Engine) resolve(name ShopName, spec *Spec) ([]Claim, error) {
-	if err := CheckName("name", string(name)); err != nil {
+	if err := CheckName("name", name); err != nil {
 		return nil, err
 	}
-	spec.Environment = cmp.Or(spec.Environment, "production")
+	spec.Environment = cmp.Or(spec.Environment, Production)
 	_, issuerExists := e.Issuers[spec.Issuer]
 	switch {
-	case !validShopID.MatchString(spec.ShopID) || redact.String(spec.ShopID) != spec.ShopID:
+	case !spec.ShopID.valid():
 		return nil, badField("shop_id", "must be the vendor's id for the shop, such as shop_1a2b3c4d")
 	case !slices.Contains(e.Environments, spec.Environment):
 		return nil, notConfigured("environment", spec.Environment, e.Environments)
@@ -47,7 +29,7 @@ func (e *Engine) resolve(name ShopName, spec *Spec) ([]Claim, error) {
 	case len(spec.Locations) > MaxLocations:
 		return nil, badField("locations", "a shop has at most %d", MaxLocations)
 	case len(spec.Locations) == 0:
-		spec.Locations = []LocationSpec{{Address: Address{Store: "local", Path: string(name)}}}
+		spec.Locations = []LocationSpec{{Address: Address{Store: LocalStore, Path: string(name)}}}
 	}
 	if !spec.Schedule.IsZero() {
 		if err := spec.Schedule.Check(e.Now(), e.MinInterval); err != nil {
@@ -71,7 +53,7 @@ func (e *Engine) resolveLocations(locations []LocationSpec) (claims []Claim, err
 		readable = readable || !place.WriteOnly
 		// Two stores can be one backend, and a store's address can change, so the
 		// secret is claimed under both.
-		for _, owner := range []string{"store " + l.Store, "backend " + place.Backend} {
+		for _, owner := range []string{"store " + string(l.Store), "backend " + place.Backend} {
 			claim := Claim{Secret: owner + " " + place.Canonical(), Location: i}
 			if place.Shareable {
 				claim.Field = place.Field
@@ -107,6 +89,11 @@ func (e *Engine) place(field string, a Address) (place providers.Place, err erro
 	return place, nil
 }
 
-func notConfigured(field, name string, configured []string) error {
-	return badField(field, "%q is not in the server's configuration, which has: %s", name, cmp.Or(strings.Join(slices.Sorted(slices.Values(configured)), ", "), "none"))
+func notConfigured[Name ~string](field string, name Name, configured []Name) error {
+	var names []string
+	for _, name := range configured {
+		names = append(names, string(name))
+	}
+	slices.Sort(names)
+	return badField(field, "%q is not in the server's configuration, which has: %s", name, cmp.Or(strings.Join(names, ", "), "none"))
 }

@@ -65,7 +65,7 @@ func newWorld(t *testing.T) *world {
 func worldOn(t failer, db *ledger.Ledger) *world {
 	w := &world{
 		t: t, db: db, hooks: map[string]func(*process){},
-		vendor: &vendor{owners: map[apikey.Fingerprint]string{}, accepted: map[apikey.Fingerprint]bool{}},
+		vendor: &vendor{owners: map[apikey.Fingerprint]rotation.ShopID{}, accepted: map[apikey.Fingerprint]bool{}},
 		a:      &store{versions: []string{""}}, b: &store{versions: []string{""}, blind: true}, c: &store{versions: []string{""}, writeOnly: true},
 	}
 	w.sealer, _ = seal.New(seal.NewMasterKey())
@@ -77,7 +77,7 @@ func worldOn(t failer, db *ledger.Ledger) *world {
 	return w
 }
 
-func locations(stores ...string) (specs []rotation.LocationSpec) {
+func locations(stores ...rotation.StoreName) (specs []rotation.LocationSpec) {
 	for _, name := range stores {
 		specs = append(specs, rotation.LocationSpec{Address: rotation.Address{Store: name, Path: "key"}})
 	}
@@ -103,9 +103,9 @@ func (w *world) restart() {
 	p.life, p.die = context.WithCancel(background)
 	w.process, w.Engine = p, rotation.New(rotation.Options{
 		Ledger: p, Vendor: p, Sealer: w.sealer, Log: slog.New(slog.DiscardHandler), Now: w.now, Ended: func(*rotation.Rotation) {},
-		Environments: []string{"production"}, Channels: []string{"ops"}, Alone: true,
-		Stores:        map[string]rotation.Store{"a": {Provider: provider{p, "a", w.a}}, "b": {Provider: provider{p, "b", w.b}}, "c": {Provider: provider{p, "c", w.c}}},
-		Issuers:       map[string]rotation.Issuer{"robot": {Timeout: 30 * time.Second, Issue: p.issue}},
+		Environments: []rotation.EnvironmentName{rotation.Production}, Channels: []rotation.ChannelName{"ops"}, Alone: true,
+		Stores:        map[rotation.StoreName]rotation.Store{"a": {Provider: provider{p, "a", w.a}}, "b": {Provider: provider{p, "b", w.b}}, "c": {Provider: provider{p, "c", w.c}}},
+		Issuers:       map[rotation.IssuerName]rotation.Issuer{"robot": {Timeout: 30 * time.Second, Issue: p.issue}},
 		CheckInterval: 5 * time.Minute, MinInterval: time.Hour, Reminders: []time.Duration{14 * day, 7 * day, day},
 	})
 	w.must(w.Resume(background))

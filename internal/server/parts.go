@@ -17,48 +17,48 @@ import (
 // NewLogger returns a logger whose every record passes the scrubber.
 func NewLogger(w io.Writer, c config.Log) *slog.Logger {
 	options := &slog.HandlerOptions{Level: c.Leveler()}
-	if c.Format == "text" {
+	if c.Format == config.Text {
 		return slog.New(slog.NewTextHandler(redact.Writer(w), options))
 	}
 	return slog.New(slog.NewJSONHandler(redact.Writer(w), options))
 }
 
 func prober(c *config.Config) *neuroon.Prober {
-	environments := map[string]neuroon.Environment{}
+	environments := map[rotation.EnvironmentName]neuroon.Environment{}
 	for name, e := range c.Environments {
-		environments[name] = neuroon.Environment{URL: e.URL, RateLimit: e.RateLimit, PerKey: e.RateLimitPer == "key"}
+		environments[name] = neuroon.Environment{URL: e.URL, RateLimit: e.RateLimit, PerKey: e.RateLimitPer == config.PerKey}
 	}
 	return neuroon.New(environments)
 }
 
-func vendorURLs(c *config.Config) map[string]string {
-	urls := map[string]string{}
+func vendorURLs(c *config.Config) map[rotation.EnvironmentName]string {
+	urls := map[rotation.EnvironmentName]string{}
 	for name, e := range c.Environments {
 		urls[name] = e.URL
 	}
 	return urls
 }
 
-func issuers(c *config.Config, secrets *secrets) (issuers map[string]rotation.Issuer, signingSecrets map[string]string) {
-	issuers = map[string]rotation.Issuer{}
-	signingSecrets = map[string]string{}
+func issuers(c *config.Config, secrets *secrets) (issuers map[rotation.IssuerName]rotation.Issuer, signingSecrets map[rotation.IssuerName]string) {
+	issuers = map[rotation.IssuerName]rotation.Issuer{}
+	signingSecrets = map[rotation.IssuerName]string{}
 	for name, i := range c.Issuers {
 		if i.URL == "" {
 			issuers[name] = issuer.Command(i.Command, time.Duration(i.Timeout))
 			continue
 		}
-		signingSecrets[name] = cmp.Or(string(i.SigningSecret), secrets.signing("issuer "+name))
+		signingSecrets[name] = cmp.Or(string(i.SigningSecret), secrets.signing("issuer "+string(name)))
 		issuers[name] = issuer.HTTP(i.URL, signingSecrets[name], time.Duration(i.Timeout))
 	}
 	return issuers, signingSecrets
 }
 
-func channels(c *config.Config, secrets *secrets) map[string]notify.Target {
-	targets := map[string]notify.Target{}
+func channels(c *config.Config, secrets *secrets) map[rotation.ChannelName]notify.Target {
+	targets := map[rotation.ChannelName]notify.Target{}
 	for name, channel := range c.Channels {
 		target := notify.Target{Format: channel.Type, Webhook: rotation.Webhook{URL: channel.URL}}
 		if channel.Type == notify.Webhook {
-			target.Secret = cmp.Or(string(channel.SigningSecret), secrets.signing("channel "+name))
+			target.Secret = cmp.Or(string(channel.SigningSecret), secrets.signing("channel "+string(name)))
 		}
 		targets[name] = target
 	}

@@ -31,36 +31,36 @@ var backends = map[string]opener{
 // localDir is the local store's folder in the data directory.
 const localDir = "local"
 
-type opener func(ctx context.Context, c *config.Config, name string) (providers.Provider, error)
+type opener func(ctx context.Context, c *config.Config, name rotation.StoreName) (providers.Provider, error)
 
 func backend[Config any, Store providers.Provider](open func(context.Context, Config) (Store, error)) opener {
-	return func(ctx context.Context, c *config.Config, name string) (providers.Provider, error) {
+	return func(ctx context.Context, c *config.Config, name rotation.StoreName) (providers.Provider, error) {
 		own, err := config.DecodeStore[Config](c, name)
 		if err != nil {
 			return nil, err
 		}
 		store, err := open(ctx, own)
 		if err != nil {
-			return nil, c.Mistake(err, "stores", name)
+			return nil, c.Mistake(err, "stores", string(name))
 		}
 		return store, nil
 	}
 }
 
-func openStores(ctx context.Context, c *config.Config, masterKey string) (map[string]rotation.Store, error) {
-	stores := map[string]rotation.Store{}
+func openStores(ctx context.Context, c *config.Config, masterKey string) (map[rotation.StoreName]rotation.Store, error) {
+	stores := map[rotation.StoreName]rotation.Store{}
 	// With several nodes, each would have a local store of its own.
 	if c.Database == "" {
 		store, err := local.New(filepath.Join(c.DataDir, localDir), masterKey)
 		if err != nil {
 			return nil, err
 		}
-		stores["local"] = rotation.Store{Provider: store}
+		stores[rotation.LocalStore] = rotation.Store{Provider: store}
 	}
 	for _, name := range slices.Sorted(maps.Keys(c.Stores)) {
 		open, ok := backends[c.Stores[name].Type]
 		if !ok {
-			return nil, c.Mistake(fmt.Errorf("must be one of %s", strings.Join(slices.Sorted(maps.Keys(backends)), ", ")), "stores", name, "type")
+			return nil, c.Mistake(fmt.Errorf("must be one of %s", strings.Join(slices.Sorted(maps.Keys(backends)), ", ")), "stores", string(name), "type")
 		}
 		provider, err := open(ctx, c, name)
 		if err != nil {

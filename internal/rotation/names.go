@@ -1,0 +1,56 @@
+package rotation
+
+import (
+	"regexp"
+
+	"github.com/keyrelay/keyrelay/internal/redact"
+)
+
+// Names that teams choose.
+type (
+	// A ShopName is a team's own name for a shop.
+	ShopName string
+	// A ConsumerName names a consumer within a shop.
+	ConsumerName string
+
+	// A StoreName names a store in the server's configuration.
+	StoreName string
+	// An IssuerName names an issuer there.
+	IssuerName string
+	// A ChannelName names a channel there.
+	ChannelName string
+	// An EnvironmentName names one of the vendor's deployments there.
+	EnvironmentName string
+)
+
+// A ShopID is the vendor's name for a shop.
+type ShopID string
+
+// Names that are built in.
+const (
+	LocalStore StoreName = "local"
+	// FromKeyrelay is the ReadsFrom of a consumer that uses the key route.
+	FromKeyrelay StoreName = "keyrelay"
+
+	Production EnvironmentName = "production"
+)
+
+var (
+	validName   = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$`)
+	validShopID = regexp.MustCompile(`^shop_[A-Za-z0-9_-]{1,59}$`)
+)
+
+// CheckName refuses what cannot name a shop, consumer or token.
+func CheckName[Name ~string](field string, name Name) error {
+	if holdsSecret(string(name)) {
+		return badField(field, "looks like a key or a token, which must not be used as a name")
+	}
+	if !validName.MatchString(string(name)) {
+		return badField(field, `must be 1 to 64 letters, digits and "._-", and start with a letter or digit`)
+	}
+	return nil
+}
+
+func (id ShopID) valid() bool { return validShopID.MatchString(string(id)) && !holdsSecret(string(id)) }
+
+func holdsSecret(text string) bool { return redact.String(text) != text }
