@@ -87,13 +87,15 @@ func (t *Trail) Count(ctx context.Context, e Entry) error {
 	return err
 }
 
-// Flush records the repeats counted so far.
+// Flush records the repeats counted so far. If it cannot, they stay counted.
 func (t *Trail) Flush(ctx context.Context) error {
 	var b *batch
+	taken := map[Entry]int64{}
 	t.mu.Lock()
 	for e, counted := range t.tallies {
-		e.Repeats, counted.repeats = counted.repeats, 0
-		if e.Repeats > 0 {
+		if counted.repeats > 0 {
+			taken[e] = counted.repeats
+			e.Repeats, counted.repeats = counted.repeats, 0
 			b = t.queue(e)
 		}
 	}
@@ -101,7 +103,22 @@ func (t *Trail) Flush(ctx context.Context) error {
 	if b == nil {
 		return nil
 	}
-	return t.save(ctx, b)
+	err := t.save(ctx, b)
+	if err != nil {
+		t.giveBack(taken)
+	}
+	return err
+}
+
+func (t *Trail) giveBack(repeats map[Entry]int64) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for e, n := range repeats {
+		if t.tallies[e] == nil {
+			t.tallies[e] = &tally{}
+		}
+		t.tallies[e].repeats += n
+	}
 }
 
 // Turn flushes and starts a new period: denials are listed again, and what was
