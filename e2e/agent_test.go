@@ -208,3 +208,13 @@ func TestRunRestartsItsProgramAndPassesOnSignalsAndTheExitCode(t *testing.T) {
 	run("exit 42").exits(42)
 	run("kill -9 $$").exits(137)
 }
+
+func TestWithNoFilesOnChangeRunsForEachLaterKeyUntilItSucceeds(t *testing.T) {
+	b, _ := started(t)
+	runs := filepath.Join(t.TempDir(), "runs")
+	b.agent("--on-change", fmt.Sprintf(`echo $KEYRELAY_GENERATION >> %q; test $(wc -l < %[1]q) -gt 1`, runs))
+	b.awaitConsumer()
+	b.rotate()
+	b.rotate()
+	want(b, "the command's runs", string(get(os.ReadFile(runs))(b)), "2\n2\n3\n")
+}

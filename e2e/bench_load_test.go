@@ -104,7 +104,7 @@ func BenchmarkProxy(t *testing.B) {
 	// The sandbox takes a lock, so a handler that does nothing plays the vendor.
 	b.vendorURL = b.listen(func(w http.ResponseWriter, r *http.Request) { _, _ = io.Copy(io.Discard, r.Body); fmt.Fprint(w, "{}") })
 	b.restart()
-	proxy := get(agent.Listen(b.Context(), agent.ProxyOptions{Addr: anyPort, MaxHeld: agent.MaxHeld, Log: b.node.Log}))(b.bed)
+	proxy := get(agent.Listen(b.Context(), agent.ProxyOptions{Addr: anyPort, Log: b.node.Log}))(b.bed)
 	go func() {
 		_ = proxy.Serve(b.Context(), b.Follow(b.Context(), client.FollowOptions{Shop: shop, Log: b.node.Log}))
 	}()

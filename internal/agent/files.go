@@ -6,16 +6,13 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
-	"os"
 	"os/exec"
-	"path/filepath"
 	"strings"
 	"time"
 
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/client"
 	"github.com/keyrelay/keyrelay/internal/agent/keyfile"
-	"github.com/keyrelay/keyrelay/internal/atomicfile"
 	"github.com/keyrelay/keyrelay/internal/proc"
 	"github.com/keyrelay/keyrelay/internal/redact"
 )
@@ -29,8 +26,8 @@ type Files struct {
 	Output   io.Writer // for the command's
 	Log      *slog.Logger
 
-	applied apikey.Fingerprint
-	owed    bool // the command is, even if the mark could not be written
+	last apikey.Fingerprint // that Apply was given
+	owed debt
 }
 
 // Check fails for a file that would be refused, without changing any.
@@ -55,51 +52,27 @@ func (f *Files) prepare(ctx context.Context, key apikey.Key) (changes []*keyfile
 // is refused does not keep the key from the others.
 func (f *Files) Apply(ctx context.Context, credential *client.Credential) error {
 	changes, err := f.prepare(ctx, credential.Key)
-	if len(changes) > 0 && f.OnChange != "" {
-		// The mark outlives the agent. After a crash the files look unchanged, but
-		// the command is still owed.
-		f.owed = true
-		err = errors.Join(err, atomicfile.Write(f.mark(), nil))
+	changed := len(changes) > 0
+	if len(f.Targets) == 0 {
+		changed = f.last != "" && f.last != credential.Fingerprint
+	} else {
+		f.owed.markBeside(f.Targets[0].Path)
+	}
+	f.last = credential.Fingerprint
+	if changed && f.OnChange != "" {
+		err = errors.Join(err, f.owed.incur())
 	}
 	for _, change := range changes {
-		saveErr := change.Save()
-		err = errors.Join(err, saveErr)
-		if saveErr == nil {
+		if saveErr := change.Save(); saveErr != nil {
+			err = errors.Join(err, saveErr)
+		} else {
 			f.Log.Info("wrote the key", "file", change.File, "generation", credential.Generation)
 		}
 	}
-	if err = errors.Join(err, f.react(ctx, credential)); err == nil {
-		f.applied = credential.Fingerprint
+	if f.OnChange != "" {
+		err = errors.Join(err, f.owed.pay(func() error { return f.run(ctx, credential) }))
 	}
 	return err
-}
-
-func (f *Files) mark() string {
-	dir, name := filepath.Split(f.Targets[0].Path)
-	return filepath.Join(dir, "."+name+".on-change-owed")
-}
-
-func (f *Files) react(ctx context.Context, credential *client.Credential) error {
-	switch {
-	case f.OnChange == "":
-		return nil
-	case len(f.Targets) == 0 && f.applied != "" && f.applied != credential.Fingerprint:
-		return f.run(ctx, credential)
-	case len(f.Targets) == 0:
-		return nil
-	}
-	_, unmarked := os.Stat(f.mark())
-	if unmarked != nil && !f.owed {
-		return nil
-	}
-	if err := f.run(ctx, credential); err != nil {
-		return err
-	}
-	f.owed = false
-	if unmarked != nil {
-		return nil
-	}
-	return os.Remove(f.mark())
 }
 
 func (f *Files) run(ctx context.Context, credential *client.Credential) error {

@@ -10,7 +10,6 @@ import (
 	"net/http/httputil"
 	"net/url"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/semaphore"
@@ -23,19 +22,18 @@ import (
 
 const (
 	forwarded = "/api/plugin/shops/"
-	// MaxHeld bounds the bodies that the proxy has in memory at once.
-	MaxHeld = 256 << 20
+	// maxHeld bounds the bodies that the proxy has in memory at once.
+	maxHeld = 256 << 20
 	// minToken is the least length of the proxy's own token.
 	minToken = 16
 )
 
 // ProxyOptions describe a proxy.
 type ProxyOptions struct {
-	Addr    string
-	Token   string // callers must send it in place of the key; needed beyond loopback
-	Hold    time.Duration
-	MaxHeld int64
-	Log     *slog.Logger
+	Addr  string
+	Token string // callers must send it in place of the key; needed beyond loopback
+	Hold  time.Duration
+	Log   *slog.Logger
 }
 
 // A Proxy stands in for the vendor, so that a program never holds the key.
@@ -45,14 +43,13 @@ type Proxy struct {
 	local    bool
 	held     *semaphore.Weighted
 
-	follower  *client.Follower
-	vendorURL atomic.Pointer[vendorURL]
-	forward   httputil.ReverseProxy
+	follower *client.Follower
+	forward  httputil.ReverseProxy
 }
 
 // Listen opens the proxy's port. Its Addr is then the one that it got.
 func Listen(ctx context.Context, options ProxyOptions) (*Proxy, error) {
-	p := &Proxy{ProxyOptions: options, local: loopback.Is(options.Addr), held: semaphore.NewWeighted(options.MaxHeld)}
+	p := &Proxy{ProxyOptions: options, local: loopback.Is(options.Addr), held: semaphore.NewWeighted(maxHeld)}
 	if !p.local && p.Token == "" {
 		return nil, fmt.Errorf("anyone who can reach %s could use the shop's key; listen on 127.0.0.1, or set KEYRELAY_PROXY_TOKEN and have callers send it as %s", p.Addr, client.KeyHeader)
 	} else if p.Token != "" && len(p.Token) < minToken {
@@ -117,29 +114,15 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	p.forward.ServeHTTP(w, r)
 }
 
+// vendor returns where requests go, which the proxy learns with its first key.
 func (p *Proxy) vendor(ctx context.Context) (*url.URL, error) {
-	if known := p.vendorURL.Load(); known != nil {
-		if credential, _ := p.follower.Current(ctx); credential == known.of {
-			return known.url, nil
-		}
-	}
 	ctx, cancel := context.WithTimeout(ctx, max(p.Hold, 5*time.Second))
 	defer cancel()
 	credential, err := p.follower.Current(ctx)
 	if err != nil {
 		return nil, err
 	}
-	parsed, err := url.Parse(credential.APIURL)
-	if err == nil {
-		p.vendorURL.Store(&vendorURL{credential, parsed})
-	}
-	return parsed, err
-}
-
-// A vendorURL saves parsing a credential's at every request.
-type vendorURL struct {
-	of  *client.Credential
-	url *url.URL
+	return url.Parse(credential.APIURL)
 }
 
 func rewrite(r *httputil.ProxyRequest) {

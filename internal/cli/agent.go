@@ -43,7 +43,7 @@ callers send as X-Shop-API-Key.`,
 	}
 	follow := consumerFlags(cmd)
 	files := &agent.Files{}
-	proxy := agent.ProxyOptions{MaxHeld: agent.MaxHeld}
+	var proxy agent.ProxyOptions
 	cmd.Flags().StringVar(&proxy.Addr, "proxy", "", "stand in for the vendor at `ADDR`, such as 127.0.0.1:8751")
 	cmd.Flags().DurationVar(&proxy.Hold, "hold", client.DefaultHold, "how long the proxy holds a request for a new key")
 	targets := cmd.Flags().StringArray("write", nil, "keep the key in `FORMAT:PATH` (raw, env, appsettings or php); may be repeated")

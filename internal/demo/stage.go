@@ -111,7 +111,7 @@ func (s *stage) startProxy(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	proxy, err := agent.Listen(ctx, agent.ProxyOptions{Addr: "127.0.0.1:0", Hold: client.DefaultHold, MaxHeld: agent.MaxHeld, Log: s.log})
+	proxy, err := agent.Listen(ctx, agent.ProxyOptions{Addr: "127.0.0.1:0", Hold: client.DefaultHold, Log: s.log})
 	if err != nil {
 		return err
 	}
