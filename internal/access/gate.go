@@ -116,10 +116,4 @@ func (r Request) entry(allowed bool) audit.Entry {
 }
 
 // clip makes a name from a URL fit to store. It has not been validated yet.
-func clip(name string) string {
-	if name == "" {
-		return ""
-	}
-	text := []rune(redact.Line(name))
-	return string(text[:min(len(text), 64)])
-}
+func clip(name string) string { return redact.Excerpt(name, 64) }

@@ -7,6 +7,7 @@ package issuer
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -97,15 +98,7 @@ func keyIn(output []byte, callErr error) (apikey.Key, error) {
 	return key, err
 }
 
-// excerpt masks before it cuts, or half a key could get past the mask.
-func excerpt(output []byte) string {
-	const limit = 300
-	line := []rune(redact.Line(string(output)))
-	if len(line) == 0 {
-		return "no output"
-	}
-	return string(line[:min(len(line), limit)])
-}
+func excerpt(output []byte) string { return cmp.Or(redact.Excerpt(string(output), 300), "no output") }
 
 // bounded keeps the start of what is written, and lets the writer carry on.
 type bounded struct{ kept []byte }

@@ -9,7 +9,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"math/rand/v2"
 	"time"
 
 	"github.com/riverqueue/river"
@@ -126,10 +125,8 @@ func (w *deliverer) Work(ctx context.Context, job *river.Job[ledger.DeliveryJob]
 	return nil
 }
 
-// NextRetry waits 1, 2, 4… seconds, with jitter.
 func (w *deliverer) NextRetry(job *river.Job[ledger.DeliveryJob]) time.Time {
-	wait := min(time.Second<<min(job.Attempt-1, 20), longestBackOff)
-	return time.Now().Add(wait + rand.N(wait/8))
+	return time.Now().Add(rotation.BackOff(job.Attempt-1, longestBackOff))
 }
 
 // quiet turns River's running commentary into debug output.

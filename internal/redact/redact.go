@@ -64,8 +64,11 @@ func String(text string) string { return string(Bytes([]byte(text))) }
 
 // Line makes outside text fit to store and show: masked, on one line, free of
 // terminal controls, and no longer than 1,000 characters.
-func Line(text string) string {
-	const limit = 1000
+func Line(text string) string { return Excerpt(text, 1000) }
+
+// Excerpt is Line with another limit. It masks before it cuts, or half a key could
+// get past the mask.
+func Excerpt(text string, limit int) string {
 	text = strings.Map(func(r rune) rune {
 		switch {
 		case r == 0 || unicode.Is(unicode.Cf, r):

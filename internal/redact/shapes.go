@@ -38,9 +38,9 @@ const (
 	livePrefix = "live_"
 )
 
-// nextKeyPrefix returns where "sk_" first is in text[from:], or -1. It goes by the
+// NextKeyPrefix returns where "sk_" first is in text[from:], or -1. It goes by the
 // "k", which on logs is several times faster than bytes.Index, which goes by the "s".
-func nextKeyPrefix(text []byte, from int) int {
+func NextKeyPrefix(text []byte, from int) int {
 	for ; from+len(keyPrefix) <= len(text); from++ {
 		i := bytes.IndexByte(text[from+1:len(text)-1], 'k')
 		if i < 0 {
@@ -62,7 +62,7 @@ const mistyped = 16
 // takes more to count as one.
 func findKey(text []byte, from int) (start, end int) {
 	for {
-		at := nextKeyPrefix(text, from)
+		at := NextKeyPrefix(text, from)
 		if at < 0 {
 			return 0, 0
 		}

@@ -68,7 +68,7 @@ func (s *Stream) Write(p []byte) (int, error) {
 // the end of the text.
 func undecided(text []byte, from int) int {
 	for from = max(from, len(text)-len(keyPrefix)-mistyped+1); ; {
-		at := nextKeyPrefix(text, from)
+		at := NextKeyPrefix(text, from)
 		if at < 0 {
 			return len(text)
 		}

@@ -17,10 +17,15 @@ const (
 	atLeisure    = 5 * time.Minute
 )
 
-// retry waits 1, 2, 4… seconds with jitter, as the vendor asks, but no more than
-// longest and no less than least.
+// BackOff returns the wait after a failure: 1, 2, 4… seconds as the vendor asks,
+// up to longest, with jitter. Earlier is how many failures came before this one.
+func BackOff(earlier int, longest time.Duration) time.Duration {
+	wait := min(time.Second<<min(earlier, 20), longest)
+	return wait + rand.N(wait/8)
+}
+
+// retry backs off, for no less than least.
 func (a *Attempt) retry(now time.Time, longest, least time.Duration) {
-	wait := min(time.Second<<min(a.Failures, 20), longest)
-	a.At = now.Add(max(wait+rand.N(wait/8), least))
+	a.At = now.Add(max(BackOff(a.Failures, longest), least))
 	a.Failures++
 }

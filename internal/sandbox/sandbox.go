@@ -4,8 +4,6 @@
 package sandbox
 
 import (
-	"crypto/rand"
-	"encoding/hex"
 	"encoding/json"
 	"io"
 	"math"
@@ -16,6 +14,7 @@ import (
 	"time"
 
 	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/internal/keytest"
 )
 
 // Options change how a Sandbox behaves.
@@ -76,11 +75,8 @@ func (s *Sandbox) Create(shopID string) apikey.Key {
 }
 
 func (s *Sandbox) create(shopID string) apikey.Key {
-	var random [16]byte
-	rand.Read(random[:])
-	key, _ := apikey.Exact("sk_" + hex.EncodeToString(random[:]))
-	s.owners[key.Reveal()] = shopID
-	s.made = append(s.made, key)
+	key := keytest.New()
+	s.admit(shopID, key)
 	return key
 }
 
@@ -88,6 +84,10 @@ func (s *Sandbox) create(shopID string) apikey.Key {
 func (s *Sandbox) Admit(shopID string, key apikey.Key) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.admit(shopID, key)
+}
+
+func (s *Sandbox) admit(shopID string, key apikey.Key) {
 	s.owners[key.Reveal()] = shopID
 	s.made = append(s.made, key)
 }

@@ -12,6 +12,7 @@ import (
 	"slices"
 
 	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/internal/redact"
 	"github.com/keyrelay/keyrelay/internal/textfile"
 )
 
@@ -99,9 +100,8 @@ func Reader(name string, r io.Reader, found func(Finding)) error {
 // digits after one make it some other vendor's.
 func next(text []byte, from int) (int, apikey.Key) {
 	for {
-		i := bytes.Index(text[from:], []byte("sk_"))
-		from += i
-		if i < 0 || from+keyLength > len(text) {
+		from = redact.NextKeyPrefix(text, from)
+		if from < 0 || from+keyLength > len(text) {
 			return len(text), apikey.Key{}
 		}
 		body := text[from+len("sk_") : min(len(text), from+keyLength+1)]
