@@ -114,25 +114,26 @@ func (f *Follower) first(ctx context.Context) (*held, error) {
 // from a backup counts from a lower one.
 func (f *Follower) poll() {
 	var pause backOff
+	// The first poll does not wait, so that a shop with no key is reported at once.
 	for wait := time.Duration(0); f.life.Err() == nil; {
 		old := f.latest.Load()
 		credential, err := f.fetch(old, wait)
-		switch {
-		case errors.Is(err, context.Canceled):
-			continue
-		case err != nil && (wait == 0 || CodeOf(err) != CodeNoKey):
-			f.noteFailure(err)
-			if CodeOf(err) != CodeNoKey {
-				pause.sleep(f.life, 2*time.Second, nil)
-			}
-		case credential != nil:
+		if credential != nil {
 			f.options.Log.Info("following the key", "generation", credential.Generation, "fingerprint", credential.Fingerprint)
 			f.latest.Store(&held{Credential: credential, origin: parseOrigin(credential.APIURL), replaced: make(chan struct{})})
 			close(old.replaced)
-			fallthrough
+		}
+		switch {
+		case errors.Is(err, context.Canceled):
+			continue
 		case err == nil:
 			pause = backOff{}
 			f.noteFailure(nil)
+		case CodeOf(err) != CodeNoKey:
+			f.noteFailure(err)
+			pause.sleep(f.life, 2*time.Second, nil)
+		case wait == 0:
+			f.noteFailure(err)
 		}
 		wait = pollWait
 	}

@@ -95,7 +95,7 @@ type operation struct {
 	method, path string
 	action       access.Action
 	id, summary  string
-	status       int // of success, if not 200 or 204
+	status       int // of success
 }
 
 func route[In, Out any](a *api, op operation, handle func(context.Context, *In) (*Out, error)) {

@@ -13,8 +13,8 @@ import (
 )
 
 func (a *api) auditRoutes() {
-	route(a, operation{http.MethodGet, "/v1/audit", access.ListAudit, "list-audit", "List audit entries, newest first", 0}, a.listAudit)
-	route(a, operation{http.MethodGet, "/v1/audit/verify", access.VerifyAudit, "verify-audit", "Check the audit trail's chain", 0}, a.verifyAudit)
+	route(a, operation{http.MethodGet, "/v1/audit", access.ListAudit, "list-audit", "List audit entries, newest first", http.StatusOK}, a.listAudit)
+	route(a, operation{http.MethodGet, "/v1/audit/verify", access.VerifyAudit, "verify-audit", "Check the audit trail's chain", http.StatusOK}, a.verifyAudit)
 }
 
 func (a *api) listAudit(ctx context.Context, in *struct {

@@ -10,12 +10,12 @@ import (
 )
 
 func (a *api) channelRoutes() {
-	route(a, operation{http.MethodPost, "/v1/channels/{name}/test", access.TestChannel, "test-channel", "Send a channel an event", 0}, a.testChannel)
-	route(a, operation{http.MethodGet, "/v1/channels/{name}/secret", access.ReadSigningSecret, "channel-secret", "Show the secret that signs a channel's events", 0},
+	route(a, operation{http.MethodPost, "/v1/channels/{name}/test", access.TestChannel, "test-channel", "Send a channel an event", http.StatusNoContent}, a.testChannel)
+	route(a, operation{http.MethodGet, "/v1/channels/{name}/secret", access.ReadSigningSecret, "channel-secret", "Show the secret that signs a channel's events", http.StatusOK},
 		func(_ context.Context, in *Named[rotation.ChannelName]) (*reply[client.SigningSecret], error) {
 			return secretReply(a.Channels[in.Name].Secret, "webhook channel")
 		})
-	route(a, operation{http.MethodGet, "/v1/issuers/{name}/secret", access.ReadSigningSecret, "issuer-secret", "Show the secret that signs the calls to an issuer", 0},
+	route(a, operation{http.MethodGet, "/v1/issuers/{name}/secret", access.ReadSigningSecret, "issuer-secret", "Show the secret that signs the calls to an issuer", http.StatusOK},
 		func(_ context.Context, in *Named[rotation.IssuerName]) (*reply[client.SigningSecret], error) {
 			return secretReply(a.IssuerSecrets[in.Name], "HTTP issuer")
 		})

@@ -12,9 +12,9 @@ import (
 
 func (a *api) consumerRoutes() {
 	const consumer = "/v1/shops/{shop}/consumers/{name}"
-	route(a, operation{http.MethodPut, consumer, access.RegisterConsumer, "put-consumer", "Register or change a consumer", 0}, a.putConsumer)
-	route(a, operation{http.MethodDelete, consumer, access.DeleteConsumer, "delete-consumer", "Remove a consumer", 0}, a.deleteConsumer)
-	route(a, operation{http.MethodPost, consumer + "/ack", access.Acknowledge, "ack", "Say which key a consumer uses", 0}, a.ack)
+	route(a, operation{http.MethodPut, consumer, access.RegisterConsumer, "put-consumer", "Register or change a consumer", http.StatusOK}, a.putConsumer)
+	route(a, operation{http.MethodDelete, consumer, access.DeleteConsumer, "delete-consumer", "Remove a consumer", http.StatusNoContent}, a.deleteConsumer)
+	route(a, operation{http.MethodPost, consumer + "/ack", access.Acknowledge, "ack", "Say which key a consumer uses", http.StatusNoContent}, a.ack)
 }
 
 // InConsumer is the input, or part of it, of a consumer's routes.

@@ -16,10 +16,10 @@ import (
 
 func (a *api) rotationRoutes() {
 	const ofShop = "/v1/shops/{shop}/rotations"
-	route(a, operation{http.MethodPost, ofShop, access.StartRotation, "rotate", "Submit a new key, or open a rotation", 0}, a.rotate)
-	route(a, operation{http.MethodGet, ofShop, access.ReadRotation, "list-rotations", "List a shop's rotations, newest first", 0}, a.listRotations)
-	route(a, operation{http.MethodGet, "/v1/rotations/{id}", access.ReadRotation, "get-rotation", "Show a rotation", 0}, a.getRotation)
-	route(a, operation{http.MethodPost, "/v1/rotations/{id}/cancel", access.CancelRotation, "cancel-rotation", "Cancel a rotation that awaits a key", 0}, a.cancelRotation)
+	route(a, operation{http.MethodPost, ofShop, access.StartRotation, "rotate", "Submit a new key, or open a rotation", http.StatusOK}, a.rotate)
+	route(a, operation{http.MethodGet, ofShop, access.ReadRotation, "list-rotations", "List a shop's rotations, newest first", http.StatusOK}, a.listRotations)
+	route(a, operation{http.MethodGet, "/v1/rotations/{id}", access.ReadRotation, "get-rotation", "Show a rotation", http.StatusOK}, a.getRotation)
+	route(a, operation{http.MethodPost, "/v1/rotations/{id}/cancel", access.CancelRotation, "cancel-rotation", "Cancel a rotation that awaits a key", http.StatusOK}, a.cancelRotation)
 
 	responses := a.huma.OpenAPI().Paths[ofShop].Post.Responses
 	responses["202"] = &huma.Response{Description: "Under way", Content: responses["200"].Content}

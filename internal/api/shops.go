@@ -13,11 +13,11 @@ import (
 
 func (a *api) shopRoutes() {
 	const shop = "/v1/shops/{shop}"
-	route(a, operation{http.MethodGet, "/v1/shops", access.ListShops, "list-shops", "List shops", 0}, a.listShops)
-	route(a, operation{http.MethodPut, shop, access.PutShop, "put-shop", "Register or change a shop", 0}, a.putShop)
-	route(a, operation{http.MethodGet, shop, access.ReadShop, "get-shop", "Show a shop", 0}, a.getShop)
-	route(a, operation{http.MethodDelete, shop, access.DeleteShop, "delete-shop", "Forget a shop, and leave its stores alone", 0}, a.deleteShop)
-	route(a, operation{http.MethodPost, shop + "/check", access.CheckShop, "check-shop", "Probe the key and reconcile the locations", 0}, a.checkShop)
+	route(a, operation{http.MethodGet, "/v1/shops", access.ListShops, "list-shops", "List shops", http.StatusOK}, a.listShops)
+	route(a, operation{http.MethodPut, shop, access.PutShop, "put-shop", "Register or change a shop", http.StatusOK}, a.putShop)
+	route(a, operation{http.MethodGet, shop, access.ReadShop, "get-shop", "Show a shop", http.StatusOK}, a.getShop)
+	route(a, operation{http.MethodDelete, shop, access.DeleteShop, "delete-shop", "Forget a shop, and leave its stores alone", http.StatusNoContent}, a.deleteShop)
+	route(a, operation{http.MethodPost, shop + "/check", access.CheckShop, "check-shop", "Probe the key and reconcile the locations", http.StatusOK}, a.checkShop)
 }
 
 func (a *api) listShops(ctx context.Context, in *Paging) (*reply[client.Page[client.Shop]], error) {

@@ -13,8 +13,8 @@ import (
 
 func (a *api) tokenRoutes() {
 	route(a, operation{http.MethodPost, "/v1/tokens", access.CreateToken, "create-token", "Make a token, which is shown once", http.StatusCreated}, a.createToken)
-	route(a, operation{http.MethodGet, "/v1/tokens", access.ListTokens, "list-tokens", "List tokens", 0}, a.listTokens)
-	route(a, operation{http.MethodDelete, "/v1/tokens/{name}", access.RevokeToken, "revoke-token", "Revoke a token", 0}, a.revokeToken)
+	route(a, operation{http.MethodGet, "/v1/tokens", access.ListTokens, "list-tokens", "List tokens", http.StatusOK}, a.listTokens)
+	route(a, operation{http.MethodDelete, "/v1/tokens/{name}", access.RevokeToken, "revoke-token", "Revoke a token", http.StatusNoContent}, a.revokeToken)
 }
 
 func (a *api) createToken(ctx context.Context, in *struct{ Body client.TokenSpec }) (_ *reply[client.Token], err error) {

@@ -38,51 +38,65 @@ func auditCommand() *cobra.Command {
 }
 
 func parseSince(text string) (time.Time, error) {
+	if text == "" {
+		return time.Time{}, nil
+	}
 	if ago, err := schedule.ParseDuration(text); err == nil {
 		return time.Now().Add(-ago), nil
 	}
 	for _, layout := range []string{time.RFC3339, time.DateOnly} {
-		if at, err := time.Parse(layout, text); err == nil || text == "" {
+		if at, err := time.Parse(layout, text); err == nil {
 			return at, nil
 		}
 	}
 	return time.Time{}, usage("--since takes a length of time such as 7d, or a date such as 2027-01-31")
 }
 
-func (c *call) printAudit(ctx context.Context, filter client.AuditFilter, limit int) error {
-	var entries []client.AuditEntry
+// eachEntry visits the newest entries: limit of them, or with zero all.
+func (c *call) eachEntry(ctx context.Context, filter client.AuditFilter, limit int, visit func(client.AuditEntry) error) error {
 	seen := 0
 	for entry, err := range c.Audit(ctx, filter) {
-		if err == nil && c.json {
-			err = json.NewEncoder(c.out).Encode(entry)
-		} else {
-			entries = append(entries, entry)
-			limit = cmp.Or(limit, 50)
+		if err == nil {
+			err = visit(entry)
 		}
 		seen++
-		if err != nil {
+		if err != nil || seen == limit {
 			return err
-		} else if seen == limit {
-			break
 		}
 	}
+	return nil
+}
+
+func (c *call) printAudit(ctx context.Context, filter client.AuditFilter, limit int) error {
 	if c.json {
-		return nil
+		lines := json.NewEncoder(c.out)
+		return c.eachEntry(ctx, filter, limit, func(e client.AuditEntry) error { return lines.Encode(e) })
 	}
-	return show(c, entries, func(w io.Writer) {
-		row(w, "TIME", "PRINCIPAL", "ACTION", "SHOP", "RESULT", "DETAIL")
-		for _, e := range entries {
-			detail := e.Subject
-			if e.Generation > 0 {
-				detail += fmt.Sprint(" generation ", e.Generation)
-			}
-			if e.Repeats > 0 {
-				detail += fmt.Sprintf(" (%d more times)", e.Repeats)
-			}
-			result := map[bool]string{true: "allowed", false: "DENIED"}[e.Allowed]
-			row(w, e.At.Local().Format(time.DateTime), e.Principal, e.Action, cmp.Or(e.Shop, "-"), result, cmp.Or(strings.TrimSpace(detail), "-"))
-		}
+	table := newTable(c.out)
+	row(table, "TIME", "PRINCIPAL", "ACTION", "SHOP", "RESULT", "DETAIL")
+	err := c.eachEntry(ctx, filter, cmp.Or(limit, 50), func(e client.AuditEntry) error {
+		printEntry(table, e)
+		return nil
 	})
+	if err != nil {
+		return err
+	}
+	return table.Flush()
+}
+
+func printEntry(w io.Writer, e client.AuditEntry) {
+	result := "DENIED"
+	if e.Allowed {
+		result = "allowed"
+	}
+	detail := e.Subject
+	if e.Generation > 0 {
+		detail += fmt.Sprint(" generation ", e.Generation)
+	}
+	if e.Repeats > 0 {
+		detail += fmt.Sprintf(" (%d more times)", e.Repeats)
+	}
+	row(w, e.At.Local().Format(time.DateTime), e.Principal, e.Action, cmp.Or(e.Shop, "-"), result, cmp.Or(strings.TrimSpace(detail), "-"))
 }
 
 func verifyCommand() *cobra.Command {

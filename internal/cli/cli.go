@@ -51,30 +51,40 @@ func Main() (code int) {
 
 	root := Commands()
 	root.SetErr(stderr)
-	failed := exit{exitUsage, nil} // until a command runs, an error is Cobra's
+	cmd, outcome := execute(root)
+	if outcome.cause != nil {
+		fmt.Fprintln(stderr, "keyrelay:", outcome.cause)
+		if outcome.code == exitUsage {
+			fmt.Fprintf(stderr, "See \"%s --help\".\n", cmd.CommandPath())
+		}
+	}
+	return outcome.code
+}
+
+var errKeyAsArgument = errors.New(`no flag or argument takes a key, since other users and the shell's history can read them; use "keyrelay rotate SHOP --key-file -"`)
+
+// execute runs the command that the arguments name, and says which that was.
+func execute(root *cobra.Command) (*cobra.Command, exit) {
+	if slices.ContainsFunc(os.Args[1:], apikey.Within) {
+		return root, exit{exitUsage, errKeyAsArgument}
+	}
+	began := false // until then, an error is Cobra's, and about usage
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
 		err := errors.Join(cmd.ValidateRequiredFlags(), cmd.ValidateFlagGroups())
-		if err == nil {
-			failed.code = exitFailed
-		}
+		began = err == nil
 		return err
 	}
-	cmd := root
-	if slices.ContainsFunc(os.Args[1:], apikey.Within) {
-		failed.cause = errors.New(`no flag or argument takes a key, since other users and the shell's history can read them; use "keyrelay rotate SHOP --key-file -"`)
-	} else if cmd, failed.cause = root.ExecuteC(); failed.cause == nil {
-		return 0
+	cmd, err := root.ExecuteC()
+	own, hasCode := errors.AsType[exit](err)
+	switch {
+	case err == nil:
+		return cmd, exit{}
+	case hasCode:
+		return cmd, own
+	case began:
+		return cmd, exit{exitFailed, err}
 	}
-	if own, ok := errors.AsType[exit](failed.cause); ok {
-		failed = own
-	}
-	if failed.cause != nil {
-		fmt.Fprintln(stderr, "keyrelay:", failed.cause)
-	}
-	if failed.code == exitUsage && failed.cause != nil {
-		fmt.Fprintf(stderr, "See \"%s --help\".\n", cmd.CommandPath())
-	}
-	return failed.code
+	return cmd, exit{exitUsage, err}
 }
 
 // Commands returns the tree of commands.

@@ -26,7 +26,11 @@ var errNoToken = errors.New(`no token: set KEYRELAY_TOKEN, or start a local serv
 func connect() (*client.Client, error) {
 	addr := cmp.Or(strings.TrimSpace(os.Getenv("KEYRELAY_ADDR")), config.DefaultListen)
 	if !strings.Contains(addr, "://") {
-		addr = map[bool]string{true: "http://", false: "https://"}[loopback.Is(addr)] + addr
+		scheme := "https://"
+		if loopback.Is(addr) {
+			scheme = "http://"
+		}
+		addr = scheme + addr
 	}
 	parsed, err := url.Parse(addr)
 	if err != nil || parsed.Host == "" {

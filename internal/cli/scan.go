@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"strconv"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -86,12 +87,22 @@ func (s *scanner) report(ctx context.Context, finding scan.Finding) {
 		s.failures = errors.Join(s.failures, json.NewEncoder(s.cmd.OutOrStdout()).Encode(l))
 		return
 	}
-	note := map[leakStatus]string{leakLive: ", the LIVE key of " + l.Shop, leakRetired: ", a retired key of " + l.Shop, leakUnknown: ", not known to the server"}[l.Status]
-	if l.Rotation != "" {
-		note += fmt.Sprintf(`; rotation %s is open: follow it with "keyrelay status %s"`, l.Rotation, l.Shop)
+	file := strconv.Quote(l.File) // a name can hold a line break, or a terminal's controls
+	fmt.Fprintf(s.cmd.OutOrStdout(), "%s:%d: key %s%s\n", file[1:len(file)-1], l.Line, l.Fingerprint, l.note())
+}
+
+func (l leak) note() string {
+	switch {
+	case l.Rotation != "":
+		return fmt.Sprintf(`, the LIVE key of %s; rotation %s is open: follow it with "keyrelay status %[1]s"`, l.Shop, l.Rotation)
+	case l.Status == leakLive:
+		return ", the LIVE key of " + l.Shop
+	case l.Status == leakRetired:
+		return ", a retired key of " + l.Shop
+	case l.Status == leakUnknown:
+		return ", not known to the server"
 	}
-	file := fmt.Sprintf("%q", l.File) // a name can hold a line break, or a terminal's controls
-	fmt.Fprintf(s.cmd.OutOrStdout(), "%s:%d: key %s%s\n", file[1:len(file)-1], l.Line, l.Fingerprint, note)
+	return ""
 }
 
 func (s *scanner) ask(ctx context.Context, l *leak) {

@@ -123,7 +123,9 @@ func (d *demo) schedule(ctx context.Context) error {
 	if _, err := d.admin.PutShop(ctx, name, spec); err != nil {
 		return err
 	}
-	if _, err := d.admin.AwaitKey(ctx, name, "0000000000000000", wait); err != nil {
+	waiting, stop := context.WithTimeout(ctx, wait)
+	defer stop()
+	if _, err := d.admin.Follow(waiting, client.FollowOptions{Shop: name, Log: d.log}).Current(waiting); err != nil {
 		return err
 	}
 	spec.Schedule.Every = "30d"

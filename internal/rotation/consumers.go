@@ -107,10 +107,12 @@ func (e *Engine) openWebhook(c *Consumer) (Webhook, error) {
 // DeleteConsumer removes a consumer. A rotation that waited for it goes on.
 func (e *Engine) DeleteConsumer(ctx context.Context, shop ShopName, by Caller, name ConsumerName) error {
 	_, err := e.update(ctx, shop, func(s *Shop) error {
-		_, err := s.consumerOf(by, name)
+		if _, err := s.consumerOf(by, name); err != nil {
+			return err
+		}
 		s.Consumers = slices.DeleteFunc(s.Consumers, func(c *Consumer) bool { return c.Name == name })
 		s.Instances = slices.DeleteFunc(s.Instances, func(i *Instance) bool { return i.Consumer == name })
-		return err
+		return nil
 	})
 	return err
 }

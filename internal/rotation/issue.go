@@ -93,7 +93,7 @@ func (e *Engine) callIssuer(ctx context.Context, seen *Shop) {
 	if !key.IsZero() {
 		sealed = e.seal(key)
 	}
-	save := func(s *Shop) error {
+	e.insist(seen.Name, func(s *Shop) error {
 		ours := s.Call != nil && s.Call.Rotation == seen.Call.Rotation && s.Call.Count == seen.Call.Count
 		if !key.IsZero() && s.generationOf(key.Fingerprint()) == 0 {
 			s.take(sealed, ByRequest, Request{}).KeepUntil = s.now.Add(issuerPatience)
@@ -104,18 +104,25 @@ func (e *Engine) callIssuer(ctx context.Context, seen *Shop) {
 			s.callFailed(callErr)
 		}
 		return nil
-	}
-	for giveUp := never; giveUp.IsZero() || time.Now().Before(giveUp); time.Sleep(250 * time.Millisecond) {
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 5*time.Second)
-		_, err := e.update(ctx, seen.Name, save)
+	})
+}
+
+// insist saves an issuer's reply, which exists nowhere else. It keeps trying while
+// the database is away, and for one lease more once the engine is closing.
+func (e *Engine) insist(name ShopName, save func(*Shop) error) {
+	var giveUp time.Time
+	for giveUp.IsZero() || time.Now().Before(giveUp) {
+		ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
+		_, err := e.update(ctx, name, save)
 		cancel()
 		if err == nil || errors.Is(err, ErrNoShop) {
 			return
 		}
-		e.Log.Error("the issuer's reply is not saved yet; do not stop this server", "shop", seen.Name, "error", err)
+		e.Log.Error("the issuer's reply is not saved yet; do not stop this server", "shop", name, "error", err)
 		if e.life.Err() != nil && giveUp.IsZero() {
 			giveUp = time.Now().Add(lease)
 		}
+		time.Sleep(tick)
 	}
 }
 

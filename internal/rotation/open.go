@@ -1,7 +1,6 @@
 package rotation
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 )
@@ -79,10 +78,13 @@ func (e *Engine) Cancel(ctx context.Context, id ID) (*Rotation, error) {
 	if err != nil {
 		return nil, err
 	}
+	if r.State != AwaitingKey {
+		return nil, fmt.Errorf("%w; this one is %s", ErrNotCancellable, r.State)
+	}
 	_, err = e.update(ctx, r.Shop, func(s *Shop) error {
-		r = cmp.Or(s.rotation(id), r)
-		if r.State != AwaitingKey || s.rotation(id) == nil {
-			return fmt.Errorf("%w; this one is %s", ErrNotCancellable, r.State)
+		r = s.rotation(id)
+		if r == nil || r.State != AwaitingKey {
+			return fmt.Errorf("%w; this one has just moved on", ErrNotCancellable)
 		}
 		s.end(r, Cancelled, "cancelled before a key came")
 		if r.Scheduled {
