@@ -63,7 +63,11 @@ func BenchmarkKeyReads(t *testing.B) {
 
 func BenchmarkWakingReaders(t *testing.B) {
 	b := newBench(t)
-	const readers = 5000
+	const readers, consumers = 5000, 50
+	var tokens []string
+	for n := range consumers {
+		tokens = append(tokens, b.as(fmt.Sprint("app-", n), client.RoleConsumer, shop).Token)
+	}
 	var broadcast atomic.Pointer[chan struct{}]
 	bare := b.bareGin(func(c *gin.Context) {
 		timer := time.NewTimer(time.Minute)
@@ -76,17 +80,17 @@ func BenchmarkWakingReaders(t *testing.B) {
 	})
 	// wake parks the readers, and times from the trigger until the last has its reply.
 	wake := func(url string, trigger func()) float64 {
-		request := rawRequest("GET", keyPath+"?wait=1m&known="+string(b.status().Fingerprint), b.reader.Token, "")
+		path := keyPath + "?wait=1m&known=" + string(b.status().Fingerprint)
 		var all sync.WaitGroup
-		for _, w := range b.wires(url, readers) {
+		for i, w := range b.wires(url, readers) {
 			defer w.Close()
-			get(w.Write(request))(b.bed)
+			get(w.Write(rawRequest("GET", path, tokens[i%consumers], "")))(b.bed)
 			all.Go(func() { want(b.bed, "a reader's reply", w.gets200(), true) })
 		}
 		time.Sleep(time.Second)
 		return millis(func() { trigger(); all.Wait() })
 	}
-	row{measure: "Waking 5,000 readers, against a bare Gin broadcast", on: b.on, unit: "ms", target: "≤ 1.5×"}.take(5, func() float64 {
+	row{measure: "Waking 5,000 readers, against a bare Gin broadcast", on: b.on, unit: "ms", target: "≤ 1.5×"}.take(9, func() float64 {
 		return wake(b.reader.Addr, func() { b.submit(b.vendor.Rotate(shopID), 0) })
 	}, func() float64 {
 		broadcast.Store(new(make(chan struct{})))

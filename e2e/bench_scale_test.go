@@ -132,8 +132,8 @@ func BenchmarkManyShops(t *testing.B) {
 		defer f.awaitQuiet()
 		return millis(func() {
 			f.startNodes()
-			for f.due.Load() < int64(f.shops) && f.Context().Err() == nil {
-				time.Sleep(10 * time.Millisecond)
+			for told := int64(0); told < int64(f.shops); told = f.due.Load() {
+				f.eventually("the next rotation to open", func() bool { return f.due.Load() > told })
 			}
 		}) / 1000
 	})
