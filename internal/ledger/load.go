@@ -38,7 +38,10 @@ func loadShops(ctx context.Context, q querier, where string, args ...any) ([]*ro
 	if err != nil {
 		return nil, err
 	}
-	return shops, loadInstances(ctx, q, shops)
+	if err := loadInstances(ctx, q, shops); err != nil {
+		return nil, err
+	}
+	return shops, nil
 }
 
 func scanShop(rows *sql.Rows) (*rotation.Shop, error) {
@@ -129,6 +132,7 @@ func (l *Ledger) AllShops(ctx context.Context) iter.Seq2[*rotation.Shop, error] 
 			shops, err := l.Shops(ctx, after, batch)
 			if err != nil {
 				yield(nil, err)
+				return
 			}
 			for _, s := range shops {
 				if !yield(s, nil) {

@@ -31,7 +31,7 @@ func collect[T any](ctx context.Context, q querier, scan func(*sql.Rows) (T, err
 
 // first returns the first of what collect found, or none if it found nothing.
 func first[T any](items []T, err, none error) (item T, _ error) {
-	if len(items) == 0 {
+	if err != nil || len(items) == 0 {
 		return item, cmp.Or(err, none)
 	}
 	return items[0], nil
