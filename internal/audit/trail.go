@@ -19,10 +19,11 @@ type Trail struct {
 
 	writing sync.Mutex // held while a batch is saved
 
-	mu      sync.Mutex
-	next    *batch
-	tallies map[Entry]*tally // by an entry with no time
-	denials map[string]int   // by principal
+	mu        sync.Mutex
+	next      *batch
+	tallies   map[Entry]*tally // by an entry with no time
+	denials   map[string]int   // by principal
+	unwritten []Entry          // the counts of a flush that failed
 }
 
 type batch struct {
@@ -87,17 +88,20 @@ func (t *Trail) Count(ctx context.Context, e Entry) error {
 	return err
 }
 
-// Flush records the repeats counted so far. If it cannot, they stay counted.
+// Flush records the repeats counted so far. If it cannot, the next one tries again.
 func (t *Trail) Flush(ctx context.Context) error {
-	var b *batch
-	taken := map[Entry]int64{}
 	t.mu.Lock()
+	counts := t.unwritten
+	t.unwritten = nil
 	for e, counted := range t.tallies {
 		if counted.repeats > 0 {
-			taken[e] = counted.repeats
 			e.Repeats, counted.repeats = counted.repeats, 0
-			b = t.queue(e)
+			counts = append(counts, e)
 		}
+	}
+	var b *batch
+	for _, e := range counts {
+		b = t.queue(e)
 	}
 	t.mu.Unlock()
 	if b == nil {
@@ -105,20 +109,11 @@ func (t *Trail) Flush(ctx context.Context) error {
 	}
 	err := t.save(ctx, b)
 	if err != nil {
-		t.giveBack(taken)
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		t.unwritten = append(t.unwritten, counts...)
 	}
 	return err
-}
-
-func (t *Trail) giveBack(repeats map[Entry]int64) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	for e, n := range repeats {
-		if t.tallies[e] == nil {
-			t.tallies[e] = &tally{}
-		}
-		t.tallies[e].repeats += n
-	}
 }
 
 // Turn flushes and starts a new period: denials are listed again, and what was
