@@ -42,7 +42,8 @@ func (e *Engine) fetchKey(ctx context.Context, s *Shop) (found fetched, err erro
 	return found, err
 }
 
-// fetchFromStores asks all locations at once, so that a stuck one delays nothing.
+// fetchFromStores asks all locations at once, so that a stuck one does not delay
+// one that holds the key.
 func (e *Engine) fetchFromStores(ctx context.Context, s *Shop) (fetched, error) {
 	ctx, stopAsking := context.WithCancel(ctx)
 	defer stopAsking()
@@ -55,13 +56,19 @@ func (e *Engine) fetchFromStores(ctx context.Context, s *Shop) (fetched, error) 
 			errs[i] = fmt.Errorf("%s: %w", l, err)
 		case found.key.Fingerprint() == s.Key.Fingerprint:
 			results[i] = found
-			stopAsking()
+			if !found.overwritten {
+				stopAsking()
+			}
 		}
 	})
+	var best fetched
 	for _, found := range results {
-		if !found.key.IsZero() {
-			return found, nil
+		if !found.key.IsZero() && (best.key.IsZero() || best.overwritten) {
+			best = found
 		}
+	}
+	if !best.key.IsZero() {
+		return best, nil
 	}
 	if err := errors.Join(errs...); err != nil {
 		return fetched{}, fmt.Errorf("%w: %s", ErrKeyUnavailable, redact.Line(err.Error()))

@@ -60,7 +60,10 @@ func (e *Engine) AwaitKey(ctx context.Context, name ShopName, known apikey.Finge
 		v := e.vigilFor(name, head)
 		select {
 		case <-v.over:
-			key, head, err = v.key, v.head, v.err
+			head, err = v.head, v.err
+			if head.Fingerprint != known { // a shop's first key can be one that the reader has
+				key = v.key
+			}
 		case <-timer.C:
 			return e.Key(ctx, name, known) // news from another node can lag
 		case <-cut:

@@ -30,12 +30,25 @@ func TestAfterARestartTheKeyComesFromAnyLocationOrItsRecordedVersion(t *testing.
 	}
 }
 
-// awaitKey starts a reader.
+func TestOneLocationThatHasMovedOnDoesNotMakeTheFirstReadWaitForACheck(t *testing.T) {
+	w := newWorld(t)
+	key := w.rotate()
+	w.a.put("")
+	w.restart()
+	w.at("before probe 1", func(*process) { t.Error("the read waited for the vendor") })
+	w.wantServed(key)
+}
+
+// awaitKey starts a reader, which fails if nothing wakes it.
 func (w *world) awaitKey(ctx context.Context, known apikey.Key) (result func() (apikey.Key, error)) {
 	var key apikey.Key
 	var err error
 	var reader sync.WaitGroup
-	reader.Go(func() { key, _, err = w.AwaitKey(ctx, shop, known.Fingerprint(), time.Minute, nil) })
+	reader.Go(func() {
+		ctx, cancel := context.WithTimeout(ctx, 30*time.Second)
+		defer cancel()
+		key, _, err = w.AwaitKey(ctx, shop, known.Fingerprint(), time.Hour, nil)
+	})
 	return func() (apikey.Key, error) { reader.Wait(); return key, err }
 }
 

@@ -9,7 +9,7 @@ import (
 	"github.com/keyrelay/keyrelay/internal/rotation"
 )
 
-func TestAStuckStoreDelaysNeitherTheOthersNorTheNextKey(t *testing.T) {
+func TestAFailingStoreDelaysNeitherTheOthersNorTheNextKey(t *testing.T) {
 	w := newWorld(t)
 	w.a.setDown(true)
 	first := w.submit(w.vendor.rotate())
