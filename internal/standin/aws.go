@@ -14,10 +14,9 @@ import (
 // AWS plays Secrets Manager, and STS for AssumeRole.
 type AWS struct {
 	Server
-	secrets    map[string]*AWSSecret
-	staleReads int
-	assumed    url.Values
-	signer     string
+	secrets map[string]*AWSSecret
+	assumed url.Values
+	signer  string
 }
 
 // An AWSSecret is one secret's state.
@@ -57,9 +56,6 @@ func (a *AWS) Get(name string) (text string) {
 	})
 	return text
 }
-
-// StaleReads makes the next n reads of a current value return the previous one.
-func (a *AWS) StaleReads(n int) { a.edit(func() { a.staleReads = n }) }
 
 // LastCaller returns the access key id that signed the last call, and the form
 // of the last AssumeRole.
@@ -174,10 +170,6 @@ func (a *AWS) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 func (a *AWS) get(w http.ResponseWriter, s *AWSSecret, in awsRequest) {
 	id := cmp.Or(in.VersionID, s.Labels[cmp.Or(in.VersionStage, "AWSCURRENT")])
-	if previous := s.Labels["AWSPREVIOUS"]; a.staleReads > 0 && in.VersionID == "" && previous != "" {
-		a.staleReads--
-		id = previous
-	}
 	switch text, ok := s.Versions[id]; {
 	case !ok:
 		awsError(w, "ResourceNotFoundException", "no such value")

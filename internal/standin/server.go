@@ -4,6 +4,7 @@
 package standin
 
 import (
+	"bytes"
 	"encoding/json"
 	"io"
 	"log"
@@ -69,6 +70,13 @@ func (s *Server) start(t testing.TB, store store) {
 }
 
 func (s *Server) serve(store store, w http.ResponseWriter, r *http.Request) {
+	// A caller that is paused halfway through its request must not hold the state.
+	body, err := io.ReadAll(r.Body)
+	if err != nil {
+		panic(http.ErrAbortHandler)
+	}
+	r.Body = io.NopCloser(bytes.NewReader(body))
+
 	var f faults
 	if call := store.classify(r); call.Op != "" {
 		f = s.faultsFor(call)
