@@ -48,6 +48,7 @@ type bed struct {
 	dataDir, database string
 	stores, extra     string // YAML
 	logLevel          string
+	rateLimit         int // that the server assumes of the vendor
 	env               map[string]string
 	skew              atomic.Int64 // of the server's clock
 
@@ -61,7 +62,7 @@ func newBed(t testing.TB) *bed {
 	if test, ok := t.(*testing.T); ok {
 		test.Parallel()
 	}
-	b := &bed{TB: t, vendor: sandbox.New(sandbox.Options{NoRateLimits: true}), dataDir: t.TempDir(), database: dbtest.Postgres(t), logLevel: "debug"}
+	b := &bed{TB: t, vendor: sandbox.New(sandbox.Options{NoRateLimits: true}), dataDir: t.TempDir(), database: dbtest.Postgres(t), logLevel: "debug", rateLimit: 6000}
 	b.vault, b.aws, b.azure = standin.NewVault(t, standin.VaultOptions{}), standin.NewAWS(t), standin.NewAzure(t)
 	b.env = map[string]string{"KEYRELAY_ADMIN_TOKEN": rand.Text() + rand.Text(), "KEYRELAY_MASTER_KEY": seal.NewMasterKey()}
 	b.vendorURL = b.listen(func(w http.ResponseWriter, r *http.Request) {
@@ -98,8 +99,8 @@ func (b *bed) azureStore(azure *standin.Azure, tenant string) string {
 }
 
 func (b *bed) yaml(listen string) string {
-	return fmt.Sprintf("listen: %s\ndata_dir: %q\ndatabase: %q\nlog: {level: %s}\nenvironments:\n  production: {url: %q, rate_limit: 6000}\n  development: {url: %[5]q}\nstores:\n%s%s",
-		listen, b.dataDir, b.database, b.logLevel, b.vendorURL, b.stores, b.extra)
+	return fmt.Sprintf("listen: %s\ndata_dir: %q\ndatabase: %q\nlog: {level: %s}\nenvironments:\n  production: {url: %q, rate_limit: %d}\n  development: {url: %[5]q}\nstores:\n%[7]s%s",
+		listen, b.dataDir, b.database, b.logLevel, b.vendorURL, b.rateLimit, b.stores, b.extra)
 }
 
 func (b *bed) listen(handler http.HandlerFunc) string {

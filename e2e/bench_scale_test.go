@@ -39,6 +39,7 @@ func newFleet(t *testing.B, shops int) *fleet {
 		}
 	})
 	f.logLevel, f.extra = "info", fmt.Sprintf("channels: {ops: {url: %q}}\n", channel)
+	f.rateLimit = 60 // the vendor's own, which paces the checks in the background
 	f.startNodes()
 	f.register()
 	f.rotate()

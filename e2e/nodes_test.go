@@ -94,14 +94,20 @@ func TestKeyReadsAndRotationsAreLinearizable(t *testing.T) {
 	}
 	var stop atomic.Bool
 	var readers sync.WaitGroup
-	for i := range 4 {
+	for i := range 8 {
 		readers.Go(func() {
+			var known apikey.Fingerprint // stays empty for the readers that do not wait
 			for ; !stop.Load(); time.Sleep(time.Millisecond) {
 				record(false, func() apikey.Fingerprint {
-					credential, err := nodes[i%2].Key(t.Context(), shop)
+					credential, err := nodes[i%2].AwaitKey(t.Context(), shop, known, 50*time.Millisecond)
 					if err != nil {
 						t.Error(err)
-						return ""
+					}
+					if credential == nil {
+						return known
+					}
+					if i >= 4 {
+						known = credential.Key.Fingerprint()
 					}
 					return credential.Key.Fingerprint()
 				})

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"context"
 	"encoding/json"
 	"fmt"
 	"net/http"
@@ -22,14 +23,17 @@ func keyBody(text string) string {
 	return string(body)
 }
 
-// waiter returns what a reader that waits on the key route gets.
+// waiter returns what a reader that waits on the key route gets. The reader gives
+// up before its wait ends, when it would get the key without having been woken.
 func (b *bed) waiter(c *client.Client) func() (*client.Credential, error) {
 	known := b.status().Fingerprint
 	var credential *client.Credential
 	done := make(chan error)
 	go func() {
 		var err error
-		credential, err = c.AwaitKey(b.Context(), shop, known, patience)
+		ctx, cancel := context.WithTimeout(b.Context(), patience)
+		defer cancel()
+		credential, err = c.AwaitKey(ctx, shop, known, 2*patience)
 		done <- err
 	}()
 	// A wait that was sent later has come and gone, so this one is very likely in place.

@@ -19,9 +19,7 @@ var ref = providers.Ref{Path: "Neuroon--ApiKey"}
 func openWith(t *testing.T, server *standin.Azure, config azure.Config) *azure.Store {
 	t.Helper()
 	config.URL, config.AuthorityHost, config.CAFile = server.URL, server.URL, server.CAFile
-	if config.VerifyChallenge == nil {
-		config.VerifyChallenge = new(false)
-	}
+	config.VerifyChallenge = new(false)
 	store, err := azure.New(t.Context(), config)
 	if err != nil {
 		t.Fatal(err)
@@ -122,9 +120,13 @@ func TestLogsInAsConfigured(t *testing.T) {
 }
 
 func TestVerifiesTheChallengeUnlessToldNotTo(t *testing.T) {
-	config := clientSecret()
-	config.VerifyChallenge = new(true)
-	_, err := openWith(t, standin.NewAzure(t), config).Read(t.Context(), ref)
+	server, config := standin.NewAzure(t), clientSecret()
+	config.URL, config.AuthorityHost, config.CAFile = server.URL, server.URL, server.CAFile
+	store, err := azure.New(t.Context(), config)
+	if err != nil {
+		t.Fatal(err)
+	}
+	_, err = store.Read(t.Context(), ref)
 	providertest.WantError(t, err, "challenge resource")
 }
 
