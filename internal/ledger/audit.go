@@ -2,7 +2,6 @@ package ledger
 
 import (
 	"context"
-	"database/sql"
 	"fmt"
 	"strings"
 	"time"
@@ -22,9 +21,7 @@ func (l *Ledger) AppendAudit(ctx context.Context, entries []audit.Entry) error {
 }
 
 func (l *Ledger) appendAudit(ctx context.Context, t *tx, entries []audit.Entry) error {
-	if err := l.exclusive(ctx, t, auditLock); err != nil {
-		return err
-	}
+	t.exclusive(auditLock)
 	head, last, err := loadAuditHead(ctx, t)
 	if err != nil {
 		return err
@@ -33,13 +30,11 @@ func (l *Ledger) appendAudit(ctx context.Context, t *tx, entries []audit.Entry) 
 	head.Seq = max(head.Seq, last)
 	head = l.chain.Link(head, entries)
 	for _, e := range entries {
-		_, err := t.ExecContext(ctx, `INSERT INTO audit VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)`,
+		t.exec(`INSERT INTO audit VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)`,
 			e.Seq, e.At.UnixMilli(), e.Principal, e.Action, e.Shop, e.Allowed, e.Generation, e.Subject, e.Repeats, e.Hash)
-		if err != nil {
-			return err
-		}
 	}
-	return putSetting(ctx, t, auditHead, encodeHead(head))
+	t.putSetting(auditHead, encodeHead(head))
+	return nil
 }
 
 func encodeHead(head audit.Head) string { return fmt.Sprint(head.Seq, " ", head.MAC, " ", head.Hash) }
@@ -54,7 +49,11 @@ func (l *Ledger) AuditHead(ctx context.Context) (audit.Head, error) {
 // garbled, and the number of the last entry that is really there.
 func loadAuditHead(ctx context.Context, q querier) (head audit.Head, last int64, err error) {
 	var text string
-	err = q.QueryRowContext(ctx, `SELECT coalesce((SELECT value FROM settings WHERE name = $1), ''), coalesce((SELECT max(seq) FROM audit), 0)`, auditHead).Scan(&text, &last)
+	err = q.run(ctx, statement{
+		query: `SELECT coalesce((SELECT value FROM settings WHERE name = $1), ''), coalesce((SELECT max(seq) FROM audit), 0)`,
+		args:  []any{auditHead},
+		visit: func(from row) error { return from.Scan(&text, &last) },
+	})
 	_, _ = fmt.Sscan(text, &head.Seq, &head.MAC, &head.Hash)
 	return head, last, err
 }
@@ -80,9 +79,9 @@ func (l *Ledger) Audit(ctx context.Context, f audit.Filter) ([]audit.Entry, erro
 	if f.Oldest {
 		order = "ASC"
 	}
-	return collect(ctx, l.reader, func(rows *sql.Rows) (e audit.Entry, err error) {
+	return collect(ctx, l.reader, func(from row) (e audit.Entry, err error) {
 		var at int64
-		err = rows.Scan(&e.Seq, &at, &e.Principal, &e.Action, &e.Shop, &e.Allowed, &e.Generation, &e.Subject, &e.Repeats, &e.Hash)
+		err = from.Scan(&e.Seq, &at, &e.Principal, &e.Action, &e.Shop, &e.Allowed, &e.Generation, &e.Subject, &e.Repeats, &e.Hash)
 		e.At = time.UnixMilli(at).UTC()
 		return e, err
 	}, `SELECT seq, at, principal, action, shop, allowed, generation, subject, repeats, hash FROM audit WHERE `+

@@ -8,17 +8,13 @@ import (
 )
 
 // saveClaims reserves a shop's locations, and fails if another shop has one of them.
-func (l *Ledger) saveClaims(ctx context.Context, t *tx, s *rotation.Shop) error {
+func (t *tx) saveClaims(ctx context.Context, s *rotation.Shop) error {
 	if s.Claims == nil {
 		return nil
 	}
 	// No unique index can say that a whole secret excludes each of its fields.
-	if err := l.exclusive(ctx, t, claimsLock); err != nil {
-		return err
-	}
-	if _, err := t.ExecContext(ctx, `DELETE FROM claims WHERE shop = $1`, s.Name); err != nil {
-		return err
-	}
+	t.exclusive(claimsLock)
+	t.exec(`DELETE FROM claims WHERE shop = $1`, s.Name)
 	for _, claim := range s.Claims {
 		holders, err := collect(ctx, t, column[string], `SELECT shop FROM claims WHERE secret = $1 AND (field = $2 OR field = '' OR $2 = '')`, claim.Secret, claim.Field)
 		if err != nil {
@@ -29,9 +25,7 @@ func (l *Ledger) saveClaims(ctx context.Context, t *tx, s *rotation.Shop) error 
 				Err:   fmt.Errorf("is %w by shop %s; shops can share a secret only by different fields, and only in a store with conditional writes", rotation.ErrTaken, holders[0]),
 			}
 		}
-		if _, err := t.ExecContext(ctx, `INSERT INTO claims VALUES ($1, $2, $3)`, claim.Secret, claim.Field, s.Name); err != nil {
-			return err
-		}
+		t.exec(`INSERT INTO claims VALUES ($1, $2, $3)`, claim.Secret, claim.Field, s.Name)
 	}
 	return nil
 }

@@ -2,7 +2,6 @@ package ledger
 
 import (
 	"context"
-	"database/sql"
 	"slices"
 	"time"
 
@@ -29,9 +28,9 @@ func loadInstances(ctx context.Context, q querier, shops []*rotation.Shop) error
 	rows, err := collect(ctx, q, scanInstance, `
 		SELECT shop, consumer, name, owner, fingerprint, generation, delay_ms, seen_at
 		FROM instances WHERE shop BETWEEN $1 AND $2 ORDER BY shop, consumer, name`, shops[0].Name, shops[len(shops)-1].Name)
-	for _, row := range rows {
-		if s := wanting[row.shop]; s != nil {
-			s.Instances = append(s.Instances, &row.Instance)
+	for _, i := range rows {
+		if s := wanting[i.shop]; s != nil {
+			s.Instances = append(s.Instances, &i.Instance)
 		}
 	}
 	return err
@@ -42,40 +41,33 @@ type instanceRow struct {
 	rotation.Instance
 }
 
-func scanInstance(rows *sql.Rows) (row instanceRow, err error) {
+func scanInstance(from row) (i instanceRow, err error) {
 	var seen int64
-	err = rows.Scan(&row.shop, &row.Consumer, &row.Name, &row.Owner, &row.Fingerprint, &row.Generation, &row.DelayMS, &seen)
-	row.SeenAt = time.UnixMilli(seen).UTC()
-	return row, err
+	err = from.Scan(&i.shop, &i.Consumer, &i.Name, &i.Owner, &i.Fingerprint, &i.Generation, &i.DelayMS, &seen)
+	i.SeenAt = time.UnixMilli(seen).UTC()
+	return i, err
 }
 
-func saveInstances(ctx context.Context, t *tx, shop rotation.ShopName, before, after shopRows) error {
+func (t *tx) saveInstances(shop rotation.ShopName, before, after shopRows) {
 	for key := range before.instances {
-		if _, kept := after.instances[key]; kept {
-			continue
-		}
-		if _, err := t.ExecContext(ctx, `DELETE FROM instances WHERE shop = $1 AND consumer = $2 AND name = $3`, shop, key.consumer, key.name); err != nil {
-			return err
+		if _, kept := after.instances[key]; !kept {
+			t.exec(`DELETE FROM instances WHERE shop = $1 AND consumer = $2 AND name = $3`, shop, key.consumer, key.name)
 		}
 	}
 	for key, i := range after.instances {
-		if i == before.instances[key] {
-			continue
-		}
-		_, err := t.ExecContext(ctx, `
-			INSERT INTO instances VALUES ($1, $2, $3, $4, $5, $6, $7, $8)
-			ON CONFLICT (shop, consumer, name) DO UPDATE SET owner = $4, fingerprint = $5, generation = $6, delay_ms = $7, seen_at = $8`,
-			shop, i.Consumer, i.Name, i.Owner, i.Fingerprint, i.Generation, i.DelayMS, i.SeenAt.UnixMilli())
-		if err != nil {
-			return err
+		if i != before.instances[key] {
+			t.exec(`
+				INSERT INTO instances VALUES ($1, $2, $3, $4, $5, $6, $7, $8)
+				ON CONFLICT (shop, consumer, name) DO UPDATE SET owner = $4, fingerprint = $5, generation = $6, delay_ms = $7, seen_at = $8`,
+				shop, i.Consumer, i.Name, i.Owner, i.Fingerprint, i.Generation, i.DelayMS, i.SeenAt.UnixMilli())
 		}
 	}
-	return nil
 }
 
 // Touch implements [rotation.Ledger].
 func (l *Ledger) Touch(ctx context.Context, shop rotation.ShopName, i rotation.Instance) (bool, error) {
-	return changed(l.writer.ExecContext(ctx, `
-		UPDATE instances SET seen_at = $6 WHERE shop = $1 AND consumer = $2 AND name = $3 AND owner = $4 AND fingerprint = $5`,
-		shop, i.Consumer, i.Name, i.Owner, i.Fingerprint, i.SeenAt.UnixMilli()))
+	return touches(ctx, l.writer, `
+		UPDATE instances SET seen_at = $6
+		WHERE shop = $1 AND consumer = $2 AND name = $3 AND owner = $4 AND fingerprint = $5 RETURNING 1`,
+		shop, i.Consumer, i.Name, i.Owner, i.Fingerprint, i.SeenAt.UnixMilli())
 }

@@ -30,7 +30,7 @@ var migrations embed.FS
 
 // A Ledger is an open database.
 type Ledger struct {
-	writer, reader *sql.DB
+	writer, reader pool
 	postgres       bool
 	driver         riverdriver.Driver[*sql.Tx]
 	queue          *river.Client[*sql.Tx] // only inserts
@@ -63,7 +63,7 @@ func (l *Ledger) Ping(ctx context.Context) error {
 
 func (l *Ledger) migrate(ctx context.Context, dialect goose.Dialect) error {
 	files, _ := fs.Sub(migrations, "migrations")
-	ours, err := goose.NewProvider(dialect, l.writer, files)
+	ours, err := goose.NewProvider(dialect, l.writer.DB, files)
 	if err != nil {
 		return err
 	}

@@ -44,11 +44,11 @@ func loadShops(ctx context.Context, q querier, where string, args ...any) ([]*ro
 	return shops, nil
 }
 
-func scanShop(rows *sql.Rows) (*rotation.Shop, error) {
-	var doc, rotations sql.RawBytes
+func scanShop(from row) (*rotation.Shop, error) {
+	var doc, rotations []byte
 	var wake sql.NullInt64
 	s := &rotation.Shop{}
-	if err := rows.Scan(&doc, &wake, &s.Busy, &rotations); err != nil {
+	if err := from.Scan(&doc, &wake, &s.Busy, &rotations); err != nil {
 		return nil, err
 	}
 	if wake.Valid {
@@ -60,8 +60,8 @@ func scanShop(rows *sql.Rows) (*rotation.Shop, error) {
 	return s, json.Unmarshal(rotations, &s.Rotations)
 }
 
-func scanRotation(rows *sql.Rows) (*rotation.Rotation, error) {
-	doc, err := column[sql.RawBytes](rows)
+func scanRotation(from row) (*rotation.Rotation, error) {
+	doc, err := column[[]byte](from)
 	if err != nil {
 		return nil, err
 	}

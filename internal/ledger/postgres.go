@@ -41,13 +41,13 @@ func OpenPostgres(ctx context.Context, url string, log *slog.Logger) (*Ledger, e
 	if err != nil {
 		return nil, err
 	}
-	pool := stdlib.OpenDB(*config.ConnConfig)
-	pool.SetMaxOpenConns(16)
-	pool.SetMaxIdleConns(16)
-	l := &Ledger{writer: pool, reader: pool, postgres: true, log: log, driver: riverdatabasesql.NewWithPgxListener(pool, listeners)}
+	db := stdlib.OpenDB(*config.ConnConfig)
+	db.SetMaxOpenConns(16)
+	db.SetMaxIdleConns(16)
+	l := &Ledger{writer: pool{db}, reader: pool{db}, postgres: true, log: log, driver: riverdatabasesql.NewWithPgxListener(db, listeners)}
 	l.heads = newCarpool[rotation.ShopName, rotation.Head]()
 	l.tokens = newCarpool[access.TokenHash, *access.Token]()
-	l.closers = append(l.closers, pool.Close, func() error { listeners.Close(); return nil })
+	l.closers = append(l.closers, db.Close, func() error { listeners.Close(); return nil })
 	if err := l.migrateAlone(ctx, config.ConnConfig); err != nil {
 		return nil, errors.Join(err, l.Close())
 	}
@@ -72,16 +72,15 @@ func (l *Ledger) migrateAlone(ctx context.Context, config *pgx.ConnConfig) error
 	return l.migrate(ctx, goose.DialectPostgres)
 }
 
-func notifyNodes(ctx context.Context, t *tx) error {
+func (t *tx) notifyNodes() {
 	if len(t.topics) == 0 {
-		return nil
+		return
 	}
 	var news []string
 	for _, topic := range t.topics {
 		news = append(news, fmt.Sprint(int(topic.change), " ", topic.shop))
 	}
-	_, err := t.ExecContext(ctx, `SELECT pg_notify($1, news) FROM unnest($2::text[]) AS news`, notifyChannel, news)
-	return err
+	t.exec(`SELECT pg_notify($1, news) FROM unnest($2::text[]) AS news`, notifyChannel, news)
 }
 
 // listen passes other nodes' news to this node's watchers. News is only ever a

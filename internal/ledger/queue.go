@@ -25,7 +25,7 @@ func (l *Ledger) QueueDriver() riverdriver.Driver[*sql.Tx] { return l.driver }
 
 func (l *Ledger) enqueue(ctx context.Context, t *tx, deliveries []rotation.Delivery) error {
 	for _, delivery := range deliveries {
-		if _, err := l.queue.InsertTx(ctx, t.Tx, DeliveryJob{delivery}, nil); err != nil {
+		if _, err := l.queue.InsertTx(ctx, t.begun, DeliveryJob{delivery}, nil); err != nil {
 			return err
 		}
 		t.queued = true
@@ -38,11 +38,12 @@ func (l *Ledger) enqueue(ctx context.Context, t *tx, deliveries []rotation.Deliv
 // do the same, but take too long over it.
 func (l *Ledger) Requeue(ctx context.Context, takenBefore, dueBefore time.Time) error {
 	return l.write(ctx, func(ctx context.Context, t *tx) (err error) {
-		t.queued, err = changed(t.ExecContext(ctx, `
+		t.queued, err = touches(ctx, t, `
 			UPDATE river_job SET state = 'available', scheduled_at = $1
 			WHERE state = 'running' AND attempted_at <= $2
-			   OR state IN ('retryable', 'available') AND attempt > 0 AND scheduled_at <= $3`,
-			l.riverTime(time.Now()), l.riverTime(takenBefore), l.riverTime(dueBefore)))
+			   OR state IN ('retryable', 'available') AND attempt > 0 AND scheduled_at <= $3
+			RETURNING 1`,
+			l.riverTime(time.Now()), l.riverTime(takenBefore), l.riverTime(dueBefore))
 		return err
 	})
 }

@@ -7,26 +7,68 @@ import (
 	"time"
 )
 
+// A querier is a transaction, or a pool that runs each statement by itself.
 type querier interface {
-	QueryContext(ctx context.Context, query string, args ...any) (*sql.Rows, error)
-	QueryRowContext(ctx context.Context, query string, args ...any) *sql.Row
+	run(context.Context, statement) error
+}
+
+type pool struct{ *sql.DB }
+
+func (p pool) run(ctx context.Context, s statement) error {
+	return s.read(p.QueryContext(ctx, s.query, s.args...))
+}
+
+// A statement is a query, and what to do with each row of its result.
+type statement struct {
+	query string
+	args  []any
+	visit func(row) error
+}
+
+// row and cursor are what the results of database/sql and of pgx have in common.
+type (
+	row    interface{ Scan(into ...any) error }
+	cursor interface {
+		row
+		Next() bool
+		Err() error
+	}
+)
+
+func (s statement) read(rows *sql.Rows, err error) error {
+	if err != nil {
+		return err
+	}
+	defer rows.Close()
+	return s.visitAll(rows)
+}
+
+func (s statement) visitAll(rows cursor) error {
+	for rows.Next() {
+		if err := s.visit(rows); err != nil {
+			return err
+		}
+	}
+	return rows.Err()
 }
 
 // collect returns what scan makes of each row.
-func collect[T any](ctx context.Context, q querier, scan func(*sql.Rows) (T, error), query string, args ...any) (items []T, err error) {
-	rows, err := q.QueryContext(ctx, query, args...)
+func collect[T any](ctx context.Context, q querier, scan func(row) (T, error), query string, args ...any) (items []T, err error) {
+	err = q.run(ctx, statement{query, args, func(r row) error {
+		item, err := scan(r)
+		items = append(items, item)
+		return err
+	}})
 	if err != nil {
 		return nil, err
 	}
-	defer rows.Close()
-	for rows.Next() {
-		item, err := scan(rows)
-		if err != nil {
-			return nil, err
-		}
-		items = append(items, item)
-	}
-	return items, rows.Err()
+	return items, nil
+}
+
+// touches reports whether a statement that ends in "RETURNING 1" changed a row.
+func touches(ctx context.Context, q querier, query string, args ...any) (bool, error) {
+	ones, err := collect(ctx, q, column[int], query, args...)
+	return len(ones) > 0, err
 }
 
 // first returns the first of what collect found, or none if it found nothing.
@@ -38,18 +80,9 @@ func first[T any](items []T, err, none error) (item T, _ error) {
 }
 
 // column scans a row of one column.
-func column[T any](rows *sql.Rows) (value T, err error) {
-	err = rows.Scan(&value)
+func column[T any](r row) (value T, err error) {
+	err = r.Scan(&value)
 	return value, err
-}
-
-// changed reports whether a statement touched a row.
-func changed(result sql.Result, err error) (bool, error) {
-	if err != nil {
-		return false, err
-	}
-	n, err := result.RowsAffected()
-	return n > 0, err
 }
 
 // millis is NULL for the zero time. It rounds up, so that a row is never found

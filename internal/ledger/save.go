@@ -4,7 +4,6 @@ import (
 	"context"
 	"database/sql"
 	"encoding/json"
-	"errors"
 	"fmt"
 
 	"github.com/keyrelay/keyrelay/internal/access"
@@ -15,19 +14,17 @@ import (
 // Create implements [rotation.Ledger].
 func (l *Ledger) Create(ctx context.Context, s *rotation.Shop) error {
 	return l.write(ctx, func(ctx context.Context, t *tx) error {
-		row := rowsOf(s).shop
-		created, err := changed(t.ExecContext(ctx, `INSERT INTO shops VALUES ($1, $2, $3, 0, '', $4, $5, $6, $7) ON CONFLICT DO NOTHING`,
-			s.Name, s.Environment, s.ShopID, row.wakeAt, millis(s.CheckAt), row.busy, row.doc))
+		stored := rowsOf(s).shop
+		created, err := touches(ctx, t, `INSERT INTO shops VALUES ($1, $2, $3, 0, '', $4, $5, $6, $7) ON CONFLICT DO NOTHING RETURNING 1`,
+			s.Name, s.Environment, s.ShopID, stored.wakeAt, millis(s.CheckAt), stored.busy, stored.doc)
 		if err != nil {
 			return err
 		} else if created {
-			return l.saveClaims(ctx, t, s)
+			return t.saveClaims(ctx, s)
 		}
-		var holder rotation.ShopName
-		err = t.QueryRowContext(ctx, `SELECT name FROM shops WHERE environment = $1 AND shop_id = $2 AND name <> $3`, s.Environment, s.ShopID, s.Name).Scan(&holder)
-		if errors.Is(err, sql.ErrNoRows) {
-			return rotation.ErrShopExists
-		} else if err != nil {
+		others, err := collect(ctx, t, column[rotation.ShopName], `SELECT name FROM shops WHERE environment = $1 AND shop_id = $2 AND name <> $3`, s.Environment, s.ShopID, s.Name)
+		holder, err := first(others, err, rotation.ErrShopExists)
+		if err != nil {
 			return err
 		}
 		return &rotation.FieldError{Field: "shop_id", Err: fmt.Errorf("%s is %w by shop %s", s.ShopID, rotation.ErrTaken, holder)}
@@ -40,10 +37,7 @@ func (l *Ledger) Update(ctx context.Context, name rotation.ShopName, change func
 }
 
 func (l *Ledger) update(ctx context.Context, t *tx, name rotation.ShopName, change func(*rotation.Shop) error) error {
-	if err := l.lockShop(ctx, t, name); err != nil {
-		return err
-	}
-	s, err := loadShop(ctx, t, name)
+	s, err := t.lockShop(ctx, name)
 	if err != nil {
 		return err
 	}
@@ -57,8 +51,8 @@ func (l *Ledger) update(ctx context.Context, t *tx, name rotation.ShopName, chan
 	}
 	if s.Deleted {
 		t.announce(topic{name, rotation.AnyChange})
-		_, err := t.ExecContext(ctx, `DELETE FROM shops WHERE name = $1`, name)
-		return err
+		t.exec(`DELETE FROM shops WHERE name = $1`, name)
+		return nil
 	}
 	if err := l.save(ctx, t, s, before); err != nil || s.Head() == head {
 		return err
@@ -70,17 +64,21 @@ func (l *Ledger) update(ctx context.Context, t *tx, name rotation.ShopName, chan
 	}})
 }
 
-// lockShop is not part of loading the shop: a statement that waited for the lock
-// would see the rotations as they were before the wait.
-func (l *Ledger) lockShop(ctx context.Context, t *tx, name rotation.ShopName) error {
-	if !l.postgres {
-		return nil
+// lockShop loads a shop that no other transaction may change. The lock is a
+// statement of its own: one that waited for it would see the rotations of before.
+func (t *tx) lockShop(ctx context.Context, name rotation.ShopName) (*rotation.Shop, error) {
+	locked := !t.postgres
+	if !locked {
+		t.waiting = append(t.waiting, statement{`SELECT FROM shops WHERE name = $1 FOR UPDATE`, []any{name}, func(row) error {
+			locked = true
+			return nil
+		}})
 	}
-	found, err := changed(t.ExecContext(ctx, `SELECT FROM shops WHERE name = $1 FOR UPDATE`, name))
-	if err == nil && !found {
-		return rotation.ErrNoShop
+	s, err := loadShop(ctx, t, name)
+	if err == nil && !locked {
+		return nil, rotation.ErrNoShop // it was made between the two
 	}
-	return err
+	return s, err
 }
 
 // shopRows is a shop as stored, in a form that can be compared.
@@ -122,39 +120,28 @@ func encode[T rotation.Shop | rotation.Rotation](doc *T) string {
 
 func (l *Ledger) save(ctx context.Context, t *tx, s *rotation.Shop, before shopRows) error {
 	after := rowsOf(s)
-	if row := after.shop; row != before.shop {
-		_, err := t.ExecContext(ctx, `UPDATE shops SET generation = $2, fingerprint = $3, wake_at = $4, check_at = $5, busy = $6, doc = $7 WHERE name = $1`,
-			s.Name, s.Key.Generation, s.Key.Fingerprint, row.wakeAt, millis(s.CheckAt), row.busy, row.doc)
-		if err != nil {
-			return err
-		}
+	if stored := after.shop; stored != before.shop {
+		t.exec(`UPDATE shops SET generation = $2, fingerprint = $3, wake_at = $4, check_at = $5, busy = $6, doc = $7 WHERE name = $1`,
+			s.Name, s.Key.Generation, s.Key.Fingerprint, stored.wakeAt, millis(s.CheckAt), stored.busy, stored.doc)
 	}
-	if err := saveRotations(ctx, t, s, before, after); err != nil {
-		return err
-	}
-	if err := saveInstances(ctx, t, s.Name, before, after); err != nil {
-		return err
-	}
-	if err := l.saveClaims(ctx, t, s); err != nil {
+	t.saveRotations(s, before, after)
+	t.saveInstances(s.Name, before, after)
+	if err := t.saveClaims(ctx, s); err != nil {
 		return err
 	}
 	return l.enqueue(ctx, t, s.Outbox)
 }
 
-func saveRotations(ctx context.Context, t *tx, s *rotation.Shop, before, after shopRows) error {
+func (t *tx) saveRotations(s *rotation.Shop, before, after shopRows) {
 	for _, r := range s.Rotations {
-		row := after.rotations[r.ID]
-		if row == before.rotations[r.ID] {
+		stored := after.rotations[r.ID]
+		if stored == before.rotations[r.ID] {
 			continue
 		}
 		t.announce(topic{s.Name, rotation.AnyChange})
-		_, err := t.ExecContext(ctx, `
+		t.exec(`
 			INSERT INTO rotations VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)
 			ON CONFLICT (id) DO UPDATE SET live = $4, state = $5, generation = $6, fingerprint = $7, doc = $9`,
-			r.ID, s.Name, r.Serial, row.live, r.State, r.Generation, r.Fingerprint, millis(r.CreatedAt), row.doc)
-		if err != nil {
-			return err
-		}
+			r.ID, s.Name, r.Serial, stored.live, r.State, r.Generation, r.Fingerprint, millis(r.CreatedAt), stored.doc)
 	}
-	return nil
 }

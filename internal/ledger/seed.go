@@ -26,7 +26,8 @@ func resealSeed(ctx context.Context, t *tx, reseal func(seal.Box) (seal.Box, err
 	if box, err = reseal(box); err != nil {
 		return fmt.Errorf("the database is %w", err)
 	}
-	return putSetting(ctx, t, seedSetting, base64.StdEncoding.EncodeToString(box))
+	t.putSetting(seedSetting, base64.StdEncoding.EncodeToString(box))
+	return nil
 }
 
 func loadSeed(ctx context.Context, q querier) (seal.Box, error) {
@@ -41,15 +42,14 @@ func loadSeed(ctx context.Context, q querier) (seal.Box, error) {
 // node has just stored its own.
 func (l *Ledger) Plant(ctx context.Context, seed seal.Box, head audit.Head) error {
 	return l.write(ctx, func(ctx context.Context, t *tx) error {
-		planted, err := changed(t.ExecContext(ctx, `INSERT INTO settings VALUES ($1, $2) ON CONFLICT DO NOTHING`, seedSetting, base64.StdEncoding.EncodeToString(seed)))
-		if err != nil || !planted {
-			return err
+		planted, err := touches(ctx, t, `INSERT INTO settings VALUES ($1, $2) ON CONFLICT DO NOTHING RETURNING 1`, seedSetting, base64.StdEncoding.EncodeToString(seed))
+		if planted {
+			t.putSetting(auditHead, encodeHead(head))
 		}
-		return putSetting(ctx, t, auditHead, encodeHead(head))
+		return err
 	})
 }
 
-func putSetting(ctx context.Context, t *tx, name, value string) error {
-	_, err := t.ExecContext(ctx, `INSERT INTO settings VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET value = $2`, name, value)
-	return err
+func (t *tx) putSetting(name, value string) {
+	t.exec(`INSERT INTO settings VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET value = $2`, name, value)
 }

@@ -55,7 +55,7 @@ func (l *Ledger) openSQLite(ctx context.Context, file string) error {
 		return err
 	}
 	l.closers = append(l.closers, l.writer.Close)
-	l.driver = doorbellDriver{riversqlite.New(l.writer), l.doorbell}
+	l.driver = doorbellDriver{riversqlite.New(l.writer.DB), l.doorbell}
 	if err := l.migrate(ctx, goose.DialectSQLite3); err != nil {
 		return err
 	}
@@ -66,18 +66,18 @@ func (l *Ledger) openSQLite(ctx context.Context, file string) error {
 	return nil
 }
 
-func sqlitePool(file string, size int, pragmas ...string) (*sql.DB, error) {
+func sqlitePool(file string, size int, pragmas ...string) (pool, error) {
 	absolute, err := filepath.Abs(file)
 	if err != nil {
-		return nil, err
+		return pool{}, err
 	}
 	query := url.Values{"_pragma": append([]string{"busy_timeout(5000)"}, pragmas...), "_txlock": {"immediate"}}
 	name := url.URL{Scheme: "file", Path: "/" + strings.TrimPrefix(filepath.ToSlash(absolute), "/"), RawQuery: query.Encode()}
-	pool, err := sql.Open("sqlite", name.String())
+	db, err := sql.Open("sqlite", name.String())
 	if err != nil {
-		return nil, err
+		return pool{}, err
 	}
-	pool.SetMaxOpenConns(size)
-	pool.SetMaxIdleConns(size)
-	return pool, nil
+	db.SetMaxOpenConns(size)
+	db.SetMaxIdleConns(size)
+	return pool{db}, nil
 }

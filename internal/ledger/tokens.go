@@ -16,8 +16,8 @@ func (l *Ledger) CreateToken(ctx context.Context, token *access.Token, hash acce
 	for i, shop := range token.Shops {
 		shops[i] = string(shop)
 	}
-	created, err := changed(l.writer.ExecContext(ctx, `INSERT INTO tokens VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT DO NOTHING`,
-		token.Name, hash, token.Role, strings.Join(shops, " "), millis(token.CreatedAt), millis(token.ExpiresAt)))
+	created, err := touches(ctx, l.writer, `INSERT INTO tokens VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT DO NOTHING RETURNING 1`,
+		token.Name, hash, token.Role, strings.Join(shops, " "), millis(token.CreatedAt), millis(token.ExpiresAt))
 	if err == nil && !created {
 		return access.ErrTokenExists
 	}
@@ -51,12 +51,12 @@ func (l *Ledger) RevokeToken(ctx context.Context, name string) error {
 }
 
 func (l *Ledger) selectTokens(ctx context.Context, where string, args ...any) ([]*access.Token, error) {
-	return collect(ctx, l.reader, func(rows *sql.Rows) (*access.Token, error) {
+	return collect(ctx, l.reader, func(from row) (*access.Token, error) {
 		var token access.Token
 		var shops string
 		var created int64
 		var expires sql.NullInt64
-		err := rows.Scan(&token.Name, &token.Role, &shops, &created, &expires)
+		err := from.Scan(&token.Name, &token.Role, &shops, &created, &expires)
 		for shop := range strings.FieldsSeq(shops) {
 			token.Shops = append(token.Shops, rotation.ShopName(shop))
 		}

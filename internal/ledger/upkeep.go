@@ -27,35 +27,31 @@ func (l *Ledger) QueueDepth(ctx context.Context) (n int, err error) {
 // Rewrite changes every shop, and reseals the seed if reseal is given, in one
 // transaction. It refuses while any other node is connected.
 func (l *Ledger) Rewrite(ctx context.Context, reseal func(seal.Box) (seal.Box, error), change func(*rotation.Shop) error) error {
-	begun, err := l.writer.BeginTx(ctx, nil)
-	if err != nil {
-		return err
-	}
-	defer func() { _ = begun.Rollback() }()
-	t := &tx{Tx: begun}
-	if err := l.refuseCompany(ctx, t); err != nil {
-		return err
-	}
-	if reseal != nil {
-		if err := resealSeed(ctx, t, reseal); err != nil {
+	return l.writeWithin(ctx, time.Hour, func(ctx context.Context, t *tx) error {
+		if err := t.refuseCompany(ctx); err != nil {
 			return err
 		}
-	}
-	names, err := collect(ctx, t, column[rotation.ShopName], `SELECT name FROM shops`)
-	if err != nil {
-		return err
-	}
-	for _, name := range names {
-		if err := l.update(ctx, t, name, change); err != nil {
-			return fmt.Errorf("shop %s: %w", name, err)
+		if reseal != nil {
+			if err := resealSeed(ctx, t, reseal); err != nil {
+				return err
+			}
 		}
-	}
-	return t.Commit()
+		names, err := collect(ctx, t, column[rotation.ShopName], `SELECT name FROM shops`)
+		if err != nil {
+			return err
+		}
+		for _, name := range names {
+			if err := l.update(ctx, t, name, change); err != nil {
+				return fmt.Errorf("shop %s: %w", name, err)
+			}
+		}
+		return nil
+	})
 }
 
 // refuseCompany has nothing to do on SQLite, where the directory is locked.
-func (l *Ledger) refuseCompany(ctx context.Context, t *tx) error {
-	if !l.postgres {
+func (t *tx) refuseCompany(ctx context.Context) error {
+	if !t.postgres {
 		return nil
 	}
 	others, err := collect(ctx, t, column[string], `
