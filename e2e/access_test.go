@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"context"
 	"database/sql"
 	"encoding/json"
 	"fmt"
@@ -9,6 +10,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -111,7 +113,7 @@ func TestARevokedOrExpiredTokenGetsNoKeyEvenIfItWasWaiting(t *testing.T) {
 	b, _ := started(t)
 	revoked := b.as("revoked", client.RoleConsumer, shop)
 	brief := b.clientOf(b.Addr, get(b.CreateToken(b.Context(), client.TokenSpec{Name: "brief", Role: client.RoleConsumer, Shops: []string{shop}, TTL: "1h"}))(b).Token)
-	waiters := []func() (*client.Credential, error){b.waiter(revoked), b.waiter(brief)}
+	waiters := []func() (*client.Credential, error){b.waiter(revoked), b.waiter(revoked), b.waiter(brief), b.waiter(brief)}
 	b.must(b.RevokeToken(b.Context(), "revoked"))
 	b.skew.Store(int64(2 * time.Hour))
 	b.rotate()
@@ -122,6 +124,30 @@ func TestARevokedOrExpiredTokenGetsNoKeyEvenIfItWasWaiting(t *testing.T) {
 	if strings.Contains(b.raw(b.Client, "GET", "/v1/tokens", "").body, brief.Token) {
 		t.Error("a token was shown twice")
 	}
+}
+
+func TestReadersThatShareATokenAreAllWokenAndCountedThoughTheFirstHasLeft(t *testing.T) {
+	b, old := started(t)
+	app := b.as("app", client.RoleConsumer, shop)
+	ctx, hangUp := context.WithCancel(t.Context())
+	var first sync.WaitGroup
+	first.Go(func() { _, _ = app.AwaitKey(ctx, shop, old.Fingerprint(), 2*patience) })
+	want(b, "a wait that runs out", get(app.AwaitKey(ctx, shop, old.Fingerprint(), 50*time.Millisecond))(b), nil)
+	waiters := []func() (*client.Credential, error){b.waiter(app), b.waiter(app), b.waiter(app)}
+	hangUp()
+	first.Wait()
+	waiters = append(waiters, b.waiter(app))
+
+	key := b.rotate()
+	for _, woken := range waiters {
+		want(b, "the waiter's key", get(woken())(b).Fingerprint, key.Fingerprint())
+	}
+	var reads int64
+	for entry, err := range b.Audit(b.Context(), client.AuditFilter{Principal: "app", Action: "key.read"}) {
+		b.must(err)
+		reads += max(entry.Repeats, 1)
+	}
+	want(b, "reads in the audit trail", reads, 4)
 }
 
 func TestFailedLoginsAreLimitedAndCountedAndLockNobodyOut(t *testing.T) {

@@ -90,7 +90,7 @@ func BenchmarkWakingReaders(t *testing.B) {
 		time.Sleep(time.Second)
 		return millis(func() { trigger(); all.Wait() })
 	}
-	row{measure: "Waking 5,000 readers, against a bare Gin broadcast", on: b.on, unit: "ms", target: "≤ 1.5×"}.take(9, func() float64 {
+	row{measure: "Waking 5,000 readers, against a bare Gin broadcast", on: b.on, unit: "ms", target: "≤ 1.5×"}.take(15, func() float64 {
 		return wake(b.reader.Addr, func() { b.submit(b.vendor.Rotate(shopID), 0) })
 	}, func() float64 {
 		broadcast.Store(new(make(chan struct{})))

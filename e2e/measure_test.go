@@ -85,7 +85,7 @@ func (r row) report() {
 	for i := range r.theirs {
 		ratios = append(ratios, r.ours[i]/max(r.theirs[i], 1e-9))
 	}
-	baseline, spread := "", fmt.Sprintf("(%.3g–%.3g %s)", slices.Min(r.ours), slices.Max(r.ours), r.unit)
+	baseline, spread := "", fmt.Sprintf("(%s to %s)", r.figure(slices.Min(r.ours)), r.figure(slices.Max(r.ours)))
 	if len(ratios) > 0 {
 		baseline, spread = r.figure(median(r.theirs)), fmt.Sprintf("%.2f× (%.2f–%.2f)", median(ratios), slices.Min(ratios), slices.Max(ratios))
 	}

@@ -48,7 +48,8 @@ type Options struct {
 
 type api struct {
 	Options
-	huma huma.API
+	huma    huma.API
+	parties parties
 }
 
 func init() {

@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net/http"
@@ -49,31 +50,73 @@ func (a *api) getKey(ctx context.Context, in *struct {
 	if in.Known != "" && !in.Known.Valid() {
 		return nil, &rotation.FieldError{Field: "known", Err: errBadFingerprint}
 	}
-	who := callerOf(ctx)
-	key, head, err := a.awaitKey(ctx, who, in.Known, wait)
+	got, err := a.readKey(ctx, callerOf(ctx), in.Known, wait)
 	if err != nil {
 		return nil, err
-	} else if key.IsZero() {
+	} else if got.key.IsZero() {
 		return &keyReply{Status: http.StatusNoContent}, nil
 	}
-	who.Generation = head.Generation
-	if err := a.Gate.Allow(ctx, who.Request); err != nil {
-		return nil, err
-	}
-	return &keyReply{http.StatusOK, &Credential{key.Reveal(), int64(head.Generation), head.Fingerprint, string(head.ShopID), a.VendorURLs[head.Environment]}}, nil
+	return &keyReply{http.StatusOK, &Credential{
+		Key: got.key.Reveal(), Generation: int64(got.Generation), Fingerprint: got.Fingerprint,
+		ShopID: string(got.ShopID), APIURL: a.VendorURLs[got.Environment],
+	}}, nil
 }
 
-// awaitKey returns the zero Key if the known one is still current after the wait.
-func (a *api) awaitKey(ctx context.Context, who *caller, known apikey.Fingerprint, wait time.Duration) (apikey.Key, rotation.Head, error) {
-	if known == "" {
-		return a.Engine.Key(ctx, who.Shop, "")
+// A reading is what a reader is sent. Its key is zero if the known one is current.
+type reading struct {
+	rotation.Head
+	key apikey.Key
+}
+
+// readKey returns a key only once its reading is in the audit trail.
+func (a *api) readKey(ctx context.Context, who *caller, known apikey.Fingerprint, wait time.Duration) (reading, error) {
+	key, head, err := a.Engine.Key(ctx, who.Shop, known)
+	if known != "" && wait > 0 && rotation.NoNewKey(key, err) {
+		return a.waitTogether(ctx, who, partyID{who.token, who.Shop, known, head}, wait)
+	} else if err != nil {
+		return reading{}, err
 	}
+	return a.record(ctx, who, reading{head, key})
+}
+
+// waitTogether waits as one of a party. One member leads: it waits for the commit,
+// and has the token checked and the reading recorded. Only then do the others wake.
+func (a *api) waitTogether(ctx context.Context, who *caller, id partyID, wait time.Duration) (reading, error) {
+	p, leave := a.parties.join(id)
+	defer leave()
+	deadline := time.Now().Add(wait)
+	timer := time.NewTimer(wait)
+	defer timer.Stop()
+	select {
+	case <-p.lead:
+		return p.leadWith(func() (reading, error) { return a.waitAlone(ctx, who, id.known, time.Until(deadline)) })
+	case <-p.served:
+		return a.record(ctx, who, p.got)
+	case <-ctx.Done():
+		return reading{}, ctx.Err()
+	case <-timer.C:
+	case <-a.Draining.Done():
+	}
+	return a.waitAlone(ctx, who, id.known, 0)
+}
+
+func (a *api) waitAlone(ctx context.Context, who *caller, known apikey.Fingerprint, wait time.Duration) (reading, error) {
 	key, head, err := a.Engine.AwaitKey(ctx, who.Shop, known, wait, a.Draining.Done())
 	// The token may have been revoked during the wait.
-	principal, refusal := a.Gate.Authenticate(ctx, who.token, who.address)
-	if refusal != nil {
-		return apikey.Key{}, rotation.Head{}, refusal
+	_, refusal := a.Gate.Authenticate(ctx, who.token, who.address)
+	if err := cmp.Or(refusal, err); err != nil {
+		return reading{}, err
 	}
-	who.Principal = principal
-	return key, head, err
+	return a.record(ctx, who, reading{head, key})
+}
+
+func (a *api) record(ctx context.Context, who *caller, got reading) (reading, error) {
+	if got.key.IsZero() {
+		return got, nil
+	}
+	who.Generation = got.Generation
+	if err := a.Gate.Allow(ctx, who.Request); err != nil {
+		return reading{}, err
+	}
+	return got, nil
 }

@@ -69,7 +69,6 @@ type Engine struct {
 	Options
 	keys      keyring
 	flights   singleflight.Group
-	vigils    sync.Map // vigilKey to *vigil
 	readAhead sync.Map // readAheadKey to chan providers.Snapshot
 
 	life    context.Context // ends at Close

@@ -55,66 +55,28 @@ func (e *Engine) loadKey(ctx context.Context, name ShopName) error {
 func (e *Engine) AwaitKey(ctx context.Context, name ShopName, known apikey.Fingerprint, wait time.Duration, cut <-chan struct{}) (apikey.Key, Head, error) {
 	timer := time.NewTimer(wait)
 	defer timer.Stop()
-	key, head, err := e.Key(ctx, name, known)
-	for key.IsZero() && (err == nil || errors.Is(err, ErrNoKey)) {
-		v := e.vigilFor(name, head)
-		select {
-		case <-v.over:
-			head, err = v.head, v.err
-			if head.Fingerprint != known { // a shop's first key can be one that the reader has
-				key = v.key
-			}
-		case <-timer.C:
-			return e.Key(ctx, name, known) // news from another node can lag
-		case <-cut:
-			return e.Key(ctx, name, known)
-		case <-ctx.Done():
-			return apikey.Key{}, head, ctx.Err()
+	// The last look comes after the wait, since news from another node can lag.
+	for last := wait <= 0; ; {
+		changed, stop := e.Ledger.Watch(name, KeyChange)
+		key, head, err := e.Key(ctx, name, known)
+		if last || !NoNewKey(key, err) {
+			stop()
+			return key, head, err
 		}
+		select {
+		case <-changed:
+		case <-timer.C:
+			last = true
+		case <-cut:
+			last = true
+		case <-ctx.Done():
+			last = true
+		}
+		stop()
 	}
-	return key, head, err
 }
 
-// A vigil waits for a shop's next commit, and fetches its key, for all readers at
-// once. If they each did so, every query would queue behind the whole crowd.
-//
-// A shop has one at a time, which lasts until that commit even if its readers leave.
-type vigil struct {
-	over chan struct{} // closed when the rest is set
-	key  apikey.Key    // zero if the news turned out to be none
-	head Head
-	err  error
-}
-
-type vigilKey struct {
-	shop ShopName
-	seen Head
-}
-
-func (e *Engine) vigilFor(name ShopName, seen Head) *vigil {
-	id := vigilKey{name, seen}
-	v := &vigil{over: make(chan struct{}), err: errInterrupted}
-	if kept, loaded := e.vigils.LoadOrStore(id, v); loaded {
-		return kept.(*vigil)
-	}
-	e.spawn(func() {
-		defer close(v.over)
-		defer e.vigils.Delete(id)
-		e.awaitCommit(name, seen)
-		v.key, v.head, v.err = e.Key(e.life, name, seen.Fingerprint)
-	})
-	return v
-}
-
-// awaitCommit returns when a shop's head may no longer be the one that was seen.
-func (e *Engine) awaitCommit(name ShopName, seen Head) {
-	changed, stop := e.Ledger.Watch(name, KeyChange)
-	defer stop()
-	if head, err := e.Ledger.Head(e.life, name); err != nil || head != seen {
-		return
-	}
-	select {
-	case <-changed:
-	case <-e.life.Done():
-	}
+// NoNewKey reports whether a result of Key is worth waiting on.
+func NoNewKey(key apikey.Key, err error) bool {
+	return key.IsZero() && (err == nil || errors.Is(err, ErrNoKey))
 }

@@ -1,6 +1,7 @@
 package rotation_test
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"sync"
@@ -39,48 +40,38 @@ func TestOneLocationThatHasMovedOnDoesNotMakeTheFirstReadWaitForACheck(t *testin
 	w.wantServed(key)
 }
 
-// awaitKey starts a reader, which fails if nothing wakes it.
-func (w *world) awaitKey(ctx context.Context, known apikey.Key) (result func() (apikey.Key, error)) {
+// awaitKey starts a reader, and returns once it watches. It fails if nothing wakes it.
+func (w *world) awaitKey(known apikey.Key) (result func() (apikey.Key, error)) {
 	var key apikey.Key
 	var err error
 	var reader sync.WaitGroup
+	watching := make(chan struct{})
+	w.at("watch for a key", func(*process) { close(watching) })
 	reader.Go(func() {
-		ctx, cancel := context.WithTimeout(ctx, 30*time.Second)
+		ctx, cancel := context.WithTimeout(background, 30*time.Second)
 		defer cancel()
 		key, _, err = w.AwaitKey(ctx, shop, known.Fingerprint(), time.Hour, nil)
+		err = cmp.Or(ctx.Err(), err)
 	})
+	<-watching
 	return func() (apikey.Key, error) { reader.Wait(); return key, err }
 }
 
-func TestReadersGetTheNextKeyThoughTheFirstOfThemHasLeft(t *testing.T) {
+func TestAReaderIsWokenByTheFirstKeyAndByTheNext(t *testing.T) {
 	w := newWorld(t)
-	var known apikey.Key // at first there is none
+	var known apikey.Key
 	for range 2 {
-		watching := make(chan struct{})
-		w.at("watch for a key", func(*process) { close(watching) })
-		ctx, leave := context.WithCancel(t.Context())
-		first := w.awaitKey(ctx, known)
-		<-watching
-		others := []func() (apikey.Key, error){w.awaitKey(t.Context(), known), w.awaitKey(t.Context(), known)}
-		leave()
-		_, err := first()
-		want(w, "the first reader's error", errors.Is(err, context.Canceled), true)
-
+		result := w.awaitKey(known)
 		known = w.rotate()
-		for _, other := range others {
-			key, err := other()
-			w.must(err)
-			want(w, "the key that a reader got", key.Fingerprint(), known.Fingerprint())
-		}
+		key, err := result()
+		w.must(err)
+		want(w, "the key that the reader got", key.Fingerprint(), known.Fingerprint())
 	}
 }
 
 func TestAReaderHearsThatTheShopIsDeleted(t *testing.T) {
 	w := newWorld(t)
-	key, watching := w.rotate(), make(chan struct{})
-	w.at("watch for a key", func(*process) { close(watching) })
-	result := w.awaitKey(t.Context(), key)
-	<-watching
+	result := w.awaitKey(w.rotate())
 	w.must(w.DeleteShop(t.Context(), shop, false))
 	_, err := result()
 	want(w, "the reader's error", errors.Is(err, rotation.ErrNoShop), true)
