@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/anishathalye/porcupine"
+	"github.com/jackc/pgx/v5"
 
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/client"
@@ -178,6 +179,23 @@ func TestAKilledNodesWorkIsFinishedByAnother(t *testing.T) {
 	b.skew.Store(int64(25 * time.Second)) // the claim runs out by the survivor's clock
 	b.awaitDone(id)
 	b.wantEverywhere(key)
+}
+
+func TestANodeStartsWhileAnotherHasADeliveryLocked(t *testing.T) {
+	onPostgres(t)
+	b := newBed(t)
+	app := b.hook()
+	app.status.Store(0) // it never answers, so the job stays running
+	b.start()
+	b.register()
+	get(b.PutConsumer(b.Context(), shop, "app", client.ConsumerSpec{WebhookURL: app.url}))(b)
+	b.submit(b.vendor.Rotate(shopID), 0)
+	b.eventually("the delivery", func() bool { return len(app.with("key.rotated")) > 0 })
+
+	other := get(pgx.Connect(b.Context(), b.database))(b)
+	defer other.Close(b.Context())
+	get(other.Exec(b.Context(), `BEGIN; SELECT FROM river_job FOR UPDATE`))(b)
+	b.must(b.tryStart())
 }
 
 // A cable stands between the nodes and the database, and can be cut.
