@@ -3,6 +3,7 @@ package audit
 import (
 	"context"
 	"errors"
+	"maps"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -23,7 +24,7 @@ type Trail struct {
 	next      *batch
 	tallies   map[Entry]*tally // by an entry with no time
 	denials   map[string]int   // by principal
-	unwritten []Entry          // the counts of a flush that failed
+	unwritten map[Entry]int64  // the counts of a flush that failed
 }
 
 type batch struct {
@@ -54,6 +55,7 @@ func (t *Trail) Count(ctx context.Context, e Entry) error {
 	if t.tallies == nil {
 		t.tallies = map[Entry]*tally{}
 		t.denials = map[string]int{}
+		t.unwritten = map[Entry]int64{}
 	}
 	counted := t.tallies[e]
 	if counted == nil && !e.Allowed {
@@ -91,16 +93,18 @@ func (t *Trail) Count(ctx context.Context, e Entry) error {
 // Flush records the repeats counted so far. If it cannot, the next one tries again.
 func (t *Trail) Flush(ctx context.Context) error {
 	t.mu.Lock()
-	counts := t.unwritten
-	t.unwritten = nil
+	counts := map[Entry]int64{}
+	maps.Copy(counts, t.unwritten)
+	clear(t.unwritten)
 	for e, counted := range t.tallies {
 		if counted.repeats > 0 {
-			e.Repeats, counted.repeats = counted.repeats, 0
-			counts = append(counts, e)
+			counts[e] += counted.repeats
+			counted.repeats = 0
 		}
 	}
 	var b *batch
-	for _, e := range counts {
+	for e, repeats := range counts {
+		e.Repeats = repeats
 		b = t.queue(e)
 	}
 	t.mu.Unlock()
@@ -111,7 +115,9 @@ func (t *Trail) Flush(ctx context.Context) error {
 	if err != nil {
 		t.mu.Lock()
 		defer t.mu.Unlock()
-		t.unwritten = append(t.unwritten, counts...)
+		for e, repeats := range counts {
+			t.unwritten[e] += repeats
+		}
 	}
 	return err
 }
