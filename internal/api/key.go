@@ -1,7 +1,6 @@
 package api
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"net/http"
@@ -71,10 +70,13 @@ type reading struct {
 // readKey returns a key only once its reading is in the audit trail.
 func (a *api) readKey(ctx context.Context, who *caller, known apikey.Fingerprint, wait time.Duration) (reading, error) {
 	key, head, err := a.Engine.Key(ctx, who.Shop, known)
-	if known != "" && wait > 0 && rotation.NoNewKey(key, err) {
+	switch {
+	case known != "" && rotation.NoNewKey(key, err):
 		return a.waitTogether(ctx, who, partyID{who.token, who.Shop, known, head}, wait)
-	} else if err != nil {
+	case err != nil:
 		return reading{}, err
+	case known != "":
+		return a.release(ctx, who, reading{head, key})
 	}
 	return a.record(ctx, who, reading{head, key})
 }
@@ -89,25 +91,33 @@ func (a *api) waitTogether(ctx context.Context, who *caller, id partyID, wait ti
 	defer timer.Stop()
 	select {
 	case <-p.lead:
-		return p.leadWith(func() (reading, error) { return a.waitAlone(ctx, who, id.known, time.Until(deadline)) })
-	case <-p.served:
-		return a.record(ctx, who, p.got)
+		return p.leadWith(ctx, func() (reading, error) { return a.waitAlone(ctx, who, id.known, time.Until(deadline)) })
+	case <-p.over:
+		if !p.got.key.IsZero() {
+			return a.record(ctx, who, p.got)
+		}
 	case <-ctx.Done():
 		return reading{}, ctx.Err()
 	case <-timer.C:
 	case <-a.Draining.Done():
 	}
-	return a.waitAlone(ctx, who, id.known, 0)
+	return a.waitAlone(ctx, who, id.known, time.Until(deadline))
 }
 
 func (a *api) waitAlone(ctx context.Context, who *caller, known apikey.Fingerprint, wait time.Duration) (reading, error) {
 	key, head, err := a.Engine.AwaitKey(ctx, who.Shop, known, wait, a.Draining.Done())
-	// The token may have been revoked during the wait.
-	_, refusal := a.Gate.Authenticate(ctx, who.token, who.address)
-	if err := cmp.Or(refusal, err); err != nil {
+	if err != nil {
 		return reading{}, err
 	}
-	return a.record(ctx, who, reading{head, key})
+	return a.release(ctx, who, reading{head, key})
+}
+
+// release is record after a wait, during which the token may have been revoked.
+func (a *api) release(ctx context.Context, who *caller, got reading) (reading, error) {
+	if _, err := a.Gate.Authenticate(ctx, who.token, who.address); err != nil {
+		return reading{}, err
+	}
+	return a.record(ctx, who, got)
 }
 
 func (a *api) record(ctx context.Context, who *caller, got reading) (reading, error) {

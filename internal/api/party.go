@@ -1,6 +1,7 @@
 package api
 
 import (
+	"context"
 	"sync"
 
 	"github.com/keyrelay/keyrelay/apikey"
@@ -12,9 +13,9 @@ import (
 // every query would queue behind the whole crowd.
 type party struct {
 	lead    chan struct{} // has a value while no member leads
-	served  chan struct{} // closed when got is set
-	got     reading
-	members int // guarded by parties.mu
+	over    chan struct{} // closed when the leader has a key, or has failed
+	got     reading       // zero if it failed, and each member must find out for itself
+	members int           // guarded by parties.mu
 }
 
 // A partyID includes the head that its members saw when they came, so that what
@@ -26,18 +27,27 @@ type partyID struct {
 	seen  rotation.Head
 }
 
-// leadWith serves the party with what read returns. If that is no key, the next
-// member leads, and so finds out for itself.
-func (p *party) leadWith(read func() (reading, error)) (got reading, err error) {
+// leadWith ends the party with what read returns. If only the leader's own wait
+// has ended, the next member leads.
+func (p *party) leadWith(ctx context.Context, read func() (reading, error)) (got reading, err error) {
 	defer func() {
-		if err != nil || got.key.IsZero() {
+		if rotation.NoNewKey(got.key, err) || ctx.Err() != nil {
 			p.lead <- struct{}{}
 			return
 		}
 		p.got = got
-		close(p.served)
+		close(p.over)
 	}()
 	return read()
+}
+
+func (p *party) isOver() bool {
+	select {
+	case <-p.over:
+		return true
+	default:
+		return false
+	}
 }
 
 type parties struct {
@@ -49,8 +59,8 @@ func (ps *parties) join(id partyID) (p *party, leave func()) {
 	ps.mu.Lock()
 	defer ps.mu.Unlock()
 	p = ps.all[id]
-	if p == nil {
-		p = &party{lead: make(chan struct{}, 1), served: make(chan struct{})}
+	if p == nil || p.isOver() {
+		p = &party{lead: make(chan struct{}, 1), over: make(chan struct{})}
 		p.lead <- struct{}{}
 		if ps.all == nil {
 			ps.all = map[partyID]*party{}
@@ -62,7 +72,7 @@ func (ps *parties) join(id partyID) (p *party, leave func()) {
 		ps.mu.Lock()
 		defer ps.mu.Unlock()
 		p.members--
-		if p.members == 0 {
+		if p.members == 0 && ps.all[id] == p {
 			delete(ps.all, id)
 		}
 	}

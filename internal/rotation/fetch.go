@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/internal/redact"
@@ -42,8 +43,7 @@ func (e *Engine) fetchKey(ctx context.Context, s *Shop) (found fetched, err erro
 	return found, err
 }
 
-// fetchFromStores asks all locations at once, so that a stuck one does not delay
-// one that holds the key.
+// fetchFromStores asks all locations at once, so that a stuck one is not waited for.
 func (e *Engine) fetchFromStores(ctx context.Context, s *Shop) (fetched, error) {
 	ctx, stopAsking := context.WithCancel(ctx)
 	defer stopAsking()
@@ -56,7 +56,9 @@ func (e *Engine) fetchFromStores(ctx context.Context, s *Shop) (fetched, error) 
 			errs[i] = fmt.Errorf("%s: %w", l, err)
 		case found.key.Fingerprint() == s.Key.Fingerprint:
 			results[i] = found
-			if !found.overwritten {
+			if found.overwritten {
+				time.AfterFunc(time.Second, stopAsking) // another may hold it still
+			} else {
 				stopAsking()
 			}
 		}
