@@ -251,7 +251,7 @@ func TestANodeRidesOutTheDatabasesAbsenceAndMissesNothing(t *testing.T) {
 	cutOff := b.start()
 	b.register()
 	b.rotate()
-	woken := b.waiter(cutOff)
+	woken := b.waiter(b.as("app", client.RoleConsumer, shop))
 
 	cable.set(true)
 	key := b.vendor.Rotate(shopID)

@@ -37,7 +37,8 @@ func (b *bed) waiter(c *client.Client) func() (*client.Credential, error) {
 		done <- err
 	}()
 	// A wait that was sent later has come and gone, so this one is very likely in place.
-	want(b, "a wait that runs out", get(c.AwaitKey(b.Context(), shop, known, 50*time.Millisecond))(b), nil)
+	// It has the admin's token, so that a consumer's reader does not wait in its party.
+	want(b, "a wait that runs out", get(b.clientOf(c.Addr, b.Token).AwaitKey(b.Context(), shop, known, 50*time.Millisecond))(b), nil)
 	return func() (*client.Credential, error) { err := <-done; return credential, err }
 }
 
