@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -55,8 +56,10 @@ func TestAWebhookThatWasUnderWayAtAKillIsSentAgain(t *testing.T) {
 func TestOnAFullDiskAKeyIsEitherSavedOrRefusedPlainly(t *testing.T) {
 	disk := os.Getenv("KEYRELAY_TEST_SMALL_DISK")
 	needs(t, "an empty file system of about 16 MiB in KEYRELAY_TEST_SMALL_DISK", disk != "")
+	dir := filepath.Join(disk, fmt.Sprint("keyrelay-", os.Getpid()))
+	t.Cleanup(func() { _ = os.RemoveAll(dir) }) // after the bed has searched it for keys
 	b := newBed(t)
-	b.database, b.dataDir = "", get(os.MkdirTemp(disk, ""))(b)
+	b.database, b.dataDir = "", dir
 	node := b.serve(anyPort)
 	b.register()
 	b.rotate()
