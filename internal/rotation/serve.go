@@ -70,7 +70,8 @@ func (e *Engine) AwaitKey(ctx context.Context, name ShopName, known apikey.Finge
 		case <-cut:
 			last = true
 		case <-ctx.Done():
-			last = true
+			stop()
+			return apikey.Key{}, head, ctx.Err()
 		}
 		stop()
 	}
