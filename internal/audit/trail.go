@@ -93,8 +93,7 @@ func (t *Trail) Count(ctx context.Context, e Entry) error {
 // Flush records the repeats counted so far. If it cannot, the next one tries again.
 func (t *Trail) Flush(ctx context.Context) error {
 	t.mu.Lock()
-	counts := map[Entry]int64{}
-	maps.Copy(counts, t.unwritten)
+	counts := maps.Clone(t.unwritten)
 	clear(t.unwritten)
 	for e, counted := range t.tallies {
 		if counted.repeats > 0 {
