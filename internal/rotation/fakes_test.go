@@ -74,8 +74,9 @@ type store struct {
 	blind     bool         // writes have no condition
 	writeOnly bool
 	down      bool
-	lose      int // replies to writes
-	stale     int // reads
+	stuck     chan error // if set, a read lasts as long as its context, and sends why that ended
+	lose      int        // replies to writes
+	stale     int        // reads
 }
 
 var errDown = errors.New("the store is down")
@@ -222,8 +223,13 @@ func (s provider) Resolve(ref providers.Ref) (providers.Place, error) {
 	return providers.Place{Ref: ref, Backend: s.name, Name: ref.Path, WriteOnly: s.writeOnly}, nil
 }
 
-func (s provider) Read(context.Context, providers.Ref) (found providers.Snapshot, err error) {
+func (s provider) Read(ctx context.Context, _ providers.Ref) (found providers.Snapshot, err error) {
 	err = s.p.call("read "+s.name, func() error {
+		if s.stuck != nil {
+			<-ctx.Done()
+			s.stuck <- ctx.Err()
+			return ctx.Err()
+		}
 		text, version, err := s.read()
 		found = providers.Snapshot{Value: providers.Inspect(text, ""), Version: providers.Version(strconv.Itoa(version))}
 		if s.writeOnly && text != "" {
@@ -241,7 +247,7 @@ func (s provider) ReadVersion(_ context.Context, _ providers.Ref, version provid
 	number, _ := strconv.Atoi(string(version))
 	s.set(func() {
 		value = providers.Inspect(s.versions[number], "")
-		if s.down || s.writeOnly {
+		if s.down || s.writeOnly || s.stuck != nil {
 			value, err = providers.Value{}, errDown
 		}
 	})

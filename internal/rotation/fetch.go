@@ -15,32 +15,33 @@ import (
 // currentKey returns the key of s's generation: from memory, from its sealed
 // copy, or from the stores.
 func (e *Engine) currentKey(ctx context.Context, s *Shop) (apikey.Key, error) {
-	found, err := e.fetchKey(ctx, s)
-	return found.key, err
+	if s.Key.Generation == 0 {
+		return apikey.Key{}, ErrNoKey
+	}
+	if key := e.keys.find(s.Name, s.Key.Fingerprint); !key.IsZero() {
+		return key, nil
+	}
+	var found fetched
+	var err error
+	if s.Key.Sealed != nil {
+		found.key, err = e.Sealer.OpenKey(s.Key.Sealed)
+	} else {
+		found, err = e.fetchFromStores(ctx, s)
+	}
+	if err != nil {
+		return apikey.Key{}, err
+	}
+	if found.overwritten {
+		e.keys.doubt(s.Name, s.Key.Fingerprint) // before a reader can find it
+	}
+	e.keys.offer(s.Name, found.key)
+	return found.key, nil
 }
 
 // A fetched key is the current one, as far as the ledger knows.
 type fetched struct {
 	key         apikey.Key
 	overwritten bool // it came from an earlier version of a location
-}
-
-func (e *Engine) fetchKey(ctx context.Context, s *Shop) (found fetched, err error) {
-	if s.Key.Generation == 0 {
-		return fetched{}, ErrNoKey
-	}
-	if key := e.keys.find(s.Name, s.Key.Fingerprint); !key.IsZero() {
-		return fetched{key: key}, nil
-	}
-	if s.Key.Sealed != nil {
-		found.key, err = e.Sealer.OpenKey(s.Key.Sealed)
-	} else {
-		found, err = e.fetchFromStores(ctx, s)
-	}
-	if err == nil {
-		e.keys.offer(s.Name, found.key)
-	}
-	return found, err
 }
 
 // fetchFromStores asks all locations at once, so that a stuck one is not waited for.

@@ -13,7 +13,10 @@ type keyring struct {
 	shops map[ShopName]heldKeys
 }
 
-type heldKeys struct{ current, previous apikey.Key }
+type heldKeys struct {
+	current, previous apikey.Key
+	doubted           apikey.Fingerprint // of a key that the stores have left behind
+}
 
 func (k *keyring) change(shop ShopName, change func(*heldKeys)) {
 	k.mu.Lock()
@@ -49,6 +52,25 @@ func (k *keyring) recall(shop ShopName, key apikey.Key) {
 			h.previous = key
 		}
 	})
+}
+
+// doubt keeps a key from readers until trust.
+func (k *keyring) doubt(shop ShopName, key apikey.Fingerprint) {
+	k.change(shop, func(h *heldKeys) { h.doubted = key })
+}
+
+func (k *keyring) trust(shop ShopName, key apikey.Fingerprint) {
+	k.change(shop, func(h *heldKeys) {
+		if h.doubted == key {
+			h.doubted = ""
+		}
+	})
+}
+
+func (k *keyring) doubts(shop ShopName, key apikey.Fingerprint) bool {
+	k.mu.RLock()
+	defer k.mu.RUnlock()
+	return k.shops[shop].doubted == key
 }
 
 func (k *keyring) forget(shop ShopName) {

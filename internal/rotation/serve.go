@@ -22,7 +22,7 @@ func (e *Engine) Key(ctx context.Context, name ShopName, known apikey.Fingerprin
 		case head.Fingerprint == known:
 			return apikey.Key{}, head, nil
 		}
-		if key := e.keys.find(name, head.Fingerprint); !key.IsZero() {
+		if key := e.keys.find(name, head.Fingerprint); !key.IsZero() && !e.keys.doubts(name, head.Fingerprint) {
 			return key, head, nil
 		}
 		err = e.share(ctx, fmt.Sprint("load ", name, " ", head.Fingerprint), func(ctx context.Context) error { return e.loadKey(ctx, name) })
@@ -32,17 +32,23 @@ func (e *Engine) Key(ctx context.Context, name ShopName, known apikey.Fingerprin
 	}
 }
 
-// loadKey brings a shop's key into memory.
+// loadKey brings a shop's key into memory, fit to be served.
 func (e *Engine) loadKey(ctx context.Context, name ShopName) error {
 	s, err := e.Ledger.Shop(ctx, name)
 	if err != nil {
 		return err
 	}
-	found, err := e.fetchKey(ctx, s)
-	if !found.overwritten && !errors.Is(err, ErrKeyLost) {
+	_, err = e.currentKey(ctx, s)
+	if err == nil && e.keys.doubts(name, s.Key.Fingerprint) {
+		// Whatever comes of it, readers wait for this only once.
+		defer e.keys.trust(name, s.Key.Fingerprint)
+		if e.probeCurrent(ctx, s, Background).Verdict != Rejected {
+			return nil
+		}
+	} else if !errors.Is(err, ErrKeyLost) {
 		return err
 	}
-	// The stores have moved on, as after a restore, so ours is probably dead.
+	// Ours is dead or lost, as after a restore. A store may hold its successor.
 	if s, err = e.Check(ctx, name, s.Key.Fingerprint); err != nil {
 		return err
 	}
