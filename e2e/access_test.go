@@ -126,6 +126,34 @@ func TestARevokedOrExpiredTokenGetsNoKeyEvenIfItWasWaiting(t *testing.T) {
 	}
 }
 
+func TestATokenThatIsRevokedWhileTheKeyIsFetchedGetsNoNextKey(t *testing.T) {
+	b := newBed(t)
+	b.start()
+	get(b.PutShop(b.Context(), shop, client.ShopSpec{ShopID: shopID, Locations: threeStores[:1]}))(b)
+	old := b.rotate()
+	b.rotate()
+	b.restart()
+	app := b.as("app", client.RoleConsumer, shop)
+	b.vault.Before("read", func() {
+		if err := b.RevokeToken(b.Context(), "app"); err != nil {
+			t.Error(err)
+		}
+	})
+	_, err := app.AwaitKey(b.Context(), shop, old.Fingerprint(), patience)
+	want(b, "the reader's answer", client.CodeOf(err), client.CodeUnauthenticated)
+}
+
+func TestReadersThatShareATokenAllHearThatTheShopIsDeleted(t *testing.T) {
+	b, _ := started(t)
+	app := b.as("app", client.RoleConsumer, shop)
+	waiters := []func() (*client.Credential, error){b.waiter(app), b.waiter(app), b.waiter(app)}
+	b.must(b.DeleteShop(b.Context(), shop, false))
+	for _, woken := range waiters {
+		_, err := woken()
+		want(b, "the waiter's answer", client.CodeOf(err), client.CodeShopNotFound)
+	}
+}
+
 func TestReadersThatShareATokenAreAllWokenAndCountedThoughTheFirstHasLeft(t *testing.T) {
 	b, old := started(t)
 	app := b.as("app", client.RoleConsumer, shop)

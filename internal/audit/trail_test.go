@@ -37,20 +37,24 @@ func (s *flakyStore) AppendAudit(_ context.Context, entries []audit.Entry) error
 func TestReadsAreStillCountedAfterTheDatabaseWasAway(t *testing.T) {
 	store := &flakyStore{}
 	trail := &audit.Trail{Store: store, Now: time.Now}
-	for range 4 {
-		if err := trail.Count(t.Context(), read); err != nil {
-			t.Fatal(err)
+	count := func(reads int) {
+		for range reads {
+			if err := trail.Count(t.Context(), read); err != nil {
+				t.Fatal(err)
+			}
 		}
 	}
+	count(4)
 	store.down = true
-	for range 3 {
+	for _, reads := range []int{0, 2, 0, 0} {
+		count(reads)
 		if err := trail.Turn(t.Context()); !errors.Is(err, errDown) {
 			t.Fatalf("with the database down: %v", err)
 		}
 	}
 	store.down = false
-	if err := trail.Flush(t.Context()); err != nil || len(store.entries) != 2 || store.entries[1].Repeats != 3 {
-		t.Errorf("got %+v (%v), want the first read and a count of three more", store.entries, err)
+	if err := trail.Flush(t.Context()); err != nil || len(store.entries) != 2 || store.entries[1].Repeats != 5 {
+		t.Errorf("got %+v (%v), want the first read and one count of five more", store.entries, err)
 	}
 }
 
