@@ -66,6 +66,7 @@ var knownErrors = []struct {
 	{rotation.ErrNotCancellable, http.StatusConflict, client.CodeNotCancellable},
 	{rotation.ErrTooMany, http.StatusConflict, client.CodeLimitReached},
 	{rotation.ErrKeyUnavailable, http.StatusServiceUnavailable, client.CodeKeyUnavailable},
+	{rotation.ErrKeyInDoubt, http.StatusServiceUnavailable, client.CodeKeyUnavailable},
 	{rotation.ErrKeyLost, http.StatusServiceUnavailable, client.CodeKeyUnavailable},
 }
 

@@ -32,6 +32,11 @@ var (
 	// ErrKeyUnavailable is returned when the current key is not in memory and a
 	// store that may have it does not answer.
 	ErrKeyUnavailable = errors.New("the key cannot be read from the stores now")
+	// ErrKeyInDoubt is returned to readers while a store has what may be the key's
+	// successor, and the vendor has not accepted either.
+	ErrKeyInDoubt = errors.New("a store holds a key that Keyrelay does not know, and the recorded one may be dead")
+	// ErrKeyNotHeld is returned by HeldKey for a key that Key would have to wait for.
+	ErrKeyNotHeld = errors.New("the key has to be loaded")
 	// ErrKeyLost is returned when every store answered, and none has it.
 	ErrKeyLost = errors.New("no store has the current key any more; run a check to adopt what they hold, or rotate")
 )

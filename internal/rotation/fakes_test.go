@@ -74,9 +74,10 @@ type store struct {
 	blind     bool         // writes have no condition
 	writeOnly bool
 	down      bool
-	stuck     chan error // if set, a read lasts as long as its context, and sends why that ended
-	lose      int        // replies to writes
-	stale     int        // reads
+	delay     time.Duration // of a read
+	gaveUp    error         // why a read did not wait out the delay
+	lose      int           // replies to writes
+	stale     int           // reads
 }
 
 var errDown = errors.New("the store is down")
@@ -98,6 +99,19 @@ func (s *store) text() (text string) {
 func (s *store) writes() (given []apikey.Key) {
 	s.set(func() { given = slices.Clone(s.given) })
 	return given
+}
+
+func (s *store) dawdle(ctx context.Context) error {
+	if s.delay == 0 {
+		return nil
+	}
+	select {
+	case <-time.After(s.delay):
+		return nil
+	case <-ctx.Done():
+		s.set(func() { s.gaveUp = ctx.Err() })
+		return ctx.Err()
+	}
 }
 
 func (s *store) read() (text string, version int, err error) {
@@ -225,10 +239,8 @@ func (s provider) Resolve(ref providers.Ref) (providers.Place, error) {
 
 func (s provider) Read(ctx context.Context, _ providers.Ref) (found providers.Snapshot, err error) {
 	err = s.p.call("read "+s.name, func() error {
-		if s.stuck != nil {
-			<-ctx.Done()
-			s.stuck <- ctx.Err()
-			return ctx.Err()
+		if err := s.dawdle(ctx); err != nil {
+			return err
 		}
 		text, version, err := s.read()
 		found = providers.Snapshot{Value: providers.Inspect(text, ""), Version: providers.Version(strconv.Itoa(version))}
@@ -247,7 +259,7 @@ func (s provider) ReadVersion(_ context.Context, _ providers.Ref, version provid
 	number, _ := strconv.Atoi(string(version))
 	s.set(func() {
 		value = providers.Inspect(s.versions[number], "")
-		if s.down || s.writeOnly || s.stuck != nil {
+		if s.down || s.writeOnly || s.gaveUp != nil {
 			value, err = providers.Value{}, errDown
 		}
 	})

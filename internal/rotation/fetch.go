@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/keyrelay/keyrelay/apikey"
@@ -21,78 +22,96 @@ func (e *Engine) currentKey(ctx context.Context, s *Shop) (apikey.Key, error) {
 	if key := e.keys.find(s.Name, s.Key.Fingerprint); !key.IsZero() {
 		return key, nil
 	}
-	var found fetched
-	var err error
+	var seen sightings
+	if s.Key.Sealed == nil || s.Key.FromBackup {
+		seen = e.lookInStores(ctx, s)
+	}
+	key, err := seen.key()
 	if s.Key.Sealed != nil {
-		found.key, err = e.Sealer.OpenKey(s.Key.Sealed)
-	} else {
-		found, err = e.fetchFromStores(ctx, s)
+		key, err = e.Sealer.OpenKey(s.Key.Sealed)
 	}
 	if err != nil {
 		return apikey.Key{}, err
 	}
-	if found.overwritten {
+	if seen.suggestSuccessor(s) {
 		e.keys.doubt(s.Name, s.Key.Fingerprint) // before a reader can find it
 	}
-	e.keys.offer(s.Name, found.key)
-	return found.key, nil
+	e.keys.offer(s.Name, key)
+	return key, nil
 }
 
-// A fetched key is the current one, as far as the ledger knows.
-type fetched struct {
-	key         apikey.Key
-	overwritten bool // it came from an earlier version of a location
+// A sighting is what one location showed of the current key.
+type sighting struct {
+	key    apikey.Key         // the current key, from the latest version or the recorded one
+	latest apikey.Fingerprint // of the key in the latest version, if it has one
+	err    error
 }
 
-// fetchFromStores asks all locations at once, so that a stuck one is not waited for.
-func (e *Engine) fetchFromStores(ctx context.Context, s *Shop) (fetched, error) {
+type sightings []sighting
+
+// lookInStores asks all locations at once, so that a stuck one is not waited for.
+// Only a backup's key needs every answer: any of them may show its successor.
+func (e *Engine) lookInStores(ctx context.Context, s *Shop) sightings {
 	ctx, stopAsking := context.WithCancel(ctx)
 	defer stopAsking()
-	results := make([]fetched, len(s.Locations))
-	errs := make([]error, len(s.Locations))
+	seen := make(sightings, len(s.Locations))
 	together(e, s.Locations, func(i int, l *Location) {
-		found, err := e.fetchFrom(ctx, l, s.Key.Fingerprint)
+		seen[i] = e.lookIn(ctx, l, s.Key.Fingerprint)
 		switch {
-		case err != nil && !errors.Is(err, providers.ErrNoVersion):
-			errs[i] = fmt.Errorf("%s: %w", l, err)
-		case found.key.Fingerprint() == s.Key.Fingerprint:
-			results[i] = found
-			if found.overwritten {
-				time.AfterFunc(time.Second, stopAsking) // another may hold it still
-			} else {
-				stopAsking()
-			}
+		case seen[i].key.IsZero() || s.Key.FromBackup:
+		case seen[i].latest != s.Key.Fingerprint:
+			time.AfterFunc(time.Second, stopAsking) // another may hold it still
+		default:
+			stopAsking()
 		}
 	})
-	var best fetched
-	for _, found := range results {
-		if !found.key.IsZero() && (best.key.IsZero() || best.overwritten) {
-			best = found
-		}
-	}
-	if !best.key.IsZero() {
-		return best, nil
-	}
-	if err := errors.Join(errs...); err != nil {
-		return fetched{}, fmt.Errorf("%w: %s", ErrKeyUnavailable, redact.Line(err.Error()))
-	}
-	return fetched{}, ErrKeyLost
+	return seen
 }
 
-// fetchFrom falls back on the recorded version if the location has moved on, or
-// its latest version cannot be read.
-func (e *Engine) fetchFrom(ctx context.Context, l *Location, want apikey.Fingerprint) (fetched, error) {
-	now, err := e.readNow(ctx, l.Address)
+// lookIn falls back on the recorded version if the location has moved on, or its
+// latest version cannot be read.
+func (e *Engine) lookIn(ctx context.Context, l *Location, want apikey.Fingerprint) sighting {
+	latest, err := e.readNow(ctx, l.Address)
+	seen := sighting{latest: latest.Key.Fingerprint()}
+	if seen.latest == want {
+		seen.key = latest.Key
+		return seen
+	}
 	store, configured := e.Stores[l.Store]
-	recorded := configured && l.Fingerprint == want && l.Version != ""
-	if now.Key.Fingerprint() == want || !recorded {
-		return fetched{key: now.Key}, err
+	if configured && l.Fingerprint == want && l.Version != "" {
+		recorded, versionErr := store.ReadVersion(ctx, l.ref(), l.Version)
+		if recorded.Key.Fingerprint() == want {
+			seen.key = recorded.Key
+		}
+		err = cmp.Or(err, versionErr)
 	}
-	earlier, versionErr := store.ReadVersion(ctx, l.ref(), l.Version)
-	if versionErr != nil {
-		return fetched{}, cmp.Or(err, versionErr)
+	if err != nil && !errors.Is(err, providers.ErrNoVersion) {
+		seen.err = fmt.Errorf("%s: %w", l, err)
 	}
-	return fetched{key: earlier.Key, overwritten: err == nil}, nil
+	return seen
+}
+
+func (all sightings) key() (apikey.Key, error) {
+	var errs error
+	for _, seen := range all {
+		if !seen.key.IsZero() {
+			return seen.key, nil
+		}
+		errs = errors.Join(errs, seen.err)
+	}
+	if errs != nil {
+		return apikey.Key{}, fmt.Errorf("%w: %s", ErrKeyUnavailable, redact.Line(errs.Error()))
+	}
+	return apikey.Key{}, ErrKeyLost
+}
+
+// suggestSuccessor reports whether a location has a key that the shop never had,
+// and nothing speaks for the current one. After a restore, a location that has it
+// does not: that may have come from the backup too.
+func (all sightings) suggestSuccessor(s *Shop) bool {
+	unknown := slices.ContainsFunc(all, func(seen sighting) bool { return seen.latest != "" && s.generationOf(seen.latest) == 0 })
+	standing := slices.ContainsFunc(all, func(seen sighting) bool { return seen.latest == s.Key.Fingerprint })
+	return unknown && (s.Key.FromBackup || !standing)
 }
 
 // resealCurrent puts the current key back in the ledger, if it is in memory.

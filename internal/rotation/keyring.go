@@ -15,7 +15,7 @@ type keyring struct {
 
 type heldKeys struct {
 	current, previous apikey.Key
-	doubted           apikey.Fingerprint // of a key that the stores have left behind
+	doubted           apikey.Fingerprint // of a key that may have a successor in a store
 }
 
 func (k *keyring) change(shop ShopName, change func(*heldKeys)) {
@@ -54,7 +54,7 @@ func (k *keyring) recall(shop ShopName, key apikey.Key) {
 	})
 }
 
-// doubt keeps a key from readers until trust.
+// doubt keeps a key from readers. Trust ends that, when the vendor accepts it.
 func (k *keyring) doubt(shop ShopName, key apikey.Fingerprint) {
 	k.change(shop, func(h *heldKeys) { h.doubted = key })
 }

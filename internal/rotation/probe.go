@@ -54,14 +54,18 @@ func (e *Engine) probe(ctx context.Context, seen *Shop, candidate *Rotation) {
 
 // probeCurrent probes the shop's own key. Having none to probe counts as Rejected.
 func (e *Engine) probeCurrent(ctx context.Context, s *Shop, lane Lane) Answer {
-	switch key, err := e.currentKey(ctx, s); {
+	key, err := e.currentKey(ctx, s)
+	switch {
 	case errors.Is(err, ErrNoKey), errors.Is(err, ErrKeyLost):
 		return Answer{Verdict: Rejected, Why: err.Error()}
 	case err != nil:
 		return Answer{Verdict: Unknown, Why: err.Error()}
-	default:
-		return e.Vendor.Probe(ctx, s.Account, key, lane)
 	}
+	answer := e.Vendor.Probe(ctx, s.Account, key, lane)
+	if answer.Verdict == Accepted {
+		e.keys.trust(s.Name, s.Key.Fingerprint)
+	}
+	return answer
 }
 
 func (s *Shop) probeAgain(r *Rotation, answer Answer) {

@@ -1,6 +1,7 @@
 package rotation
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,19 +12,11 @@ import (
 
 // Key returns a shop's current key, or the zero Key if that is the known one.
 func (e *Engine) Key(ctx context.Context, name ShopName, known apikey.Fingerprint) (apikey.Key, Head, error) {
-	// Fetching the key takes time, so the head is read again afterwards.
+	// Loading the key takes time, so the head is read again afterwards.
 	for {
-		head, err := e.Ledger.Head(ctx, name)
-		switch {
-		case err != nil:
-			return apikey.Key{}, head, err
-		case head.Generation == 0:
-			return apikey.Key{}, head, ErrNoKey
-		case head.Fingerprint == known:
-			return apikey.Key{}, head, nil
-		}
-		if key := e.keys.find(name, head.Fingerprint); !key.IsZero() && !e.keys.doubts(name, head.Fingerprint) {
-			return key, head, nil
+		key, head, err := e.HeldKey(ctx, name, known)
+		if !errors.Is(err, ErrKeyNotHeld) {
+			return key, head, err
 		}
 		err = e.share(ctx, fmt.Sprint("load ", name, " ", head.Fingerprint), func(ctx context.Context) error { return e.loadKey(ctx, name) })
 		if err != nil {
@@ -32,27 +25,48 @@ func (e *Engine) Key(ctx context.Context, name ShopName, known apikey.Fingerprin
 	}
 }
 
+// HeldKey is Key, but waits for neither a store nor the vendor.
+func (e *Engine) HeldKey(ctx context.Context, name ShopName, known apikey.Fingerprint) (apikey.Key, Head, error) {
+	head, err := e.Ledger.Head(ctx, name)
+	switch {
+	case err != nil:
+		return apikey.Key{}, head, err
+	case head.Generation == 0:
+		return apikey.Key{}, head, ErrNoKey
+	case head.Fingerprint == known:
+		return apikey.Key{}, head, nil
+	}
+	key := e.keys.find(name, head.Fingerprint)
+	if key.IsZero() || e.keys.doubts(name, head.Fingerprint) {
+		return apikey.Key{}, head, ErrKeyNotHeld
+	}
+	return key, head, nil
+}
+
 // loadKey brings a shop's key into memory, fit to be served.
 func (e *Engine) loadKey(ctx context.Context, name ShopName) error {
 	s, err := e.Ledger.Shop(ctx, name)
 	if err != nil {
 		return err
 	}
-	_, err = e.currentKey(ctx, s)
-	if err == nil && e.keys.doubts(name, s.Key.Fingerprint) {
-		// Whatever comes of it, readers wait for this only once.
-		defer e.keys.trust(name, s.Key.Fingerprint)
-		if e.probeCurrent(ctx, s, Background).Verdict != Rejected {
-			return nil
-		}
-	} else if !errors.Is(err, ErrKeyLost) {
+	err = e.vouchFor(ctx, s)
+	if !errors.Is(err, ErrKeyInDoubt) && !errors.Is(err, ErrKeyLost) {
 		return err
 	}
-	// Ours is dead or lost, as after a restore. A store may hold its successor.
+	// The stores have moved on, as after a restore. A check adopts what they hold.
 	if s, err = e.Check(ctx, name, s.Key.Fingerprint); err != nil {
 		return err
 	}
-	_, err = e.currentKey(ctx, s)
+	return e.vouchFor(ctx, s)
+}
+
+// vouchFor fetches s's key, and says why if readers may not have it. One in doubt
+// is withheld, since a consumer that has its successor would go back to it.
+func (e *Engine) vouchFor(ctx context.Context, s *Shop) error {
+	_, err := e.currentKey(ctx, s)
+	if err == nil && e.keys.doubts(s.Name, s.Key.Fingerprint) {
+		return fmt.Errorf("%w: %s", ErrKeyInDoubt, cmp.Or(s.CheckProblem, "no key that works has been adopted yet; see the shop's status, or rotate"))
+	}
 	return err
 }
 

@@ -40,60 +40,15 @@ func TestOneLocationThatHasMovedOnDoesNotMakeTheFirstReadWaitForACheck(t *testin
 	w.wantServed(key)
 }
 
-func TestAStuckStoreIsNotWaitedForOnceARecordedVersionHasAKeyThatWorks(t *testing.T) {
+func TestAStuckStoreIsNotWaitedForOnceARecordedVersionHasTheKey(t *testing.T) {
 	w := newWorld(t)
 	key := w.rotate()
 	w.a.put("")
 	w.restart()
-	w.b.stuck = make(chan error, 2)
+	w.b.delay = time.Hour
 	w.at("before read b 2", func(*process) { t.Error("the read waited for a check of the stuck store") })
 	w.wantServed(key)
-	want(w, "what ended the stuck store's read", <-w.b.stuck, context.Canceled)
-}
-
-// overtake starts the process behind its stores, as a restore does. It returns the
-// key that they hold, which has killed the ledger's.
-func (w *world) overtake() apikey.Key {
-	w.rotate()
-	key := w.vendor.rotate()
-	w.a.put(key.Reveal())
-	w.b.put(key.Reveal())
-	w.restart()
-	return key
-}
-
-func TestAKeyThatTheStoresHaveLeftBehindIsNotServedWhileItsCheckRuns(t *testing.T) {
-	w := newWorld(t)
-	key := w.overtake()
-	reached, release := w.holdAt("before probe 1")
-	w.clock.Add(int64(5 * time.Minute))
-	var checker sync.WaitGroup
-	checker.Go(func() { _, _ = w.CheckNext(background) })
-	defer checker.Wait()
-	reached()
-	defer release()
-	w.wantServed(key)
-}
-
-func TestAKeyThatTheStoresHaveLeftBehindIsServedIfTheVendorGivesNoVerdict(t *testing.T) {
-	w := newWorld(t)
-	key := w.rotate()
-	w.a.put("")
-	w.b.put("")
-	w.vendor.setDown(true)
-	w.restart()
-	w.wantServed(key)
-	w.at("before probe 1", func(*process) { t.Error("a second read waited for the vendor too") })
-	w.wantServed(key)
-}
-
-func TestAReaderThatIsAheadOfTheLedgerIsNotSentTheKeyThatItKnows(t *testing.T) {
-	w := newWorld(t)
-	known := w.overtake().Fingerprint()
-	key, head, err := w.AwaitKey(t.Context(), shop, known, 0, nil)
-	w.must(err)
-	want(w, "the current key", head.Fingerprint, known)
-	want(w, "nothing was sent", key.IsZero(), true)
+	want(w, "what ended the stuck store's read", w.b.gaveUp, context.Canceled)
 }
 
 // awaitKey starts a reader, and returns once it watches. It fails if nothing wakes it.

@@ -69,6 +69,7 @@ type CurrentKey struct {
 	AskedFor bool     `json:"asked_for,omitempty"` // a check has opened a rotation to replace it
 
 	SuspectedAt time.Time `json:"suspected_at,omitzero"` // when a consumer last had it checked
+	FromBackup  bool      `json:"from_backup,omitempty"` // the vendor has not accepted it since a restore
 }
 
 // A RetiredKey is one that the shop had before.

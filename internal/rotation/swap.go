@@ -50,7 +50,9 @@ func (e *Engine) bring(ctx context.Context, s *Shop, l *Location, f *finding) er
 			return err
 		case found.Content == providers.HoldsKey && found.Key.Fingerprint() == s.Key.Fingerprint:
 			f.state, f.version = Verified, found.Version
-			e.keys.offer(s.Name, found.Key)
+			if !s.Key.FromBackup { // else currentKey has to see the other locations first
+				e.keys.offer(s.Name, found.Key)
+			}
 			return nil
 		case writeErr != nil:
 			return writeErr // and the read shows that it did not land

@@ -31,6 +31,7 @@ func (s *Shop) Reseal(reseal func(seal.Box) (seal.Box, error)) (err error) {
 // been made since.
 func (s *Shop) Distrust(now time.Time) {
 	s.CheckAt = now.UTC()
+	s.Key.FromBackup = true
 	for _, l := range s.Locations {
 		l.Owed = false
 	}

@@ -62,6 +62,7 @@ func (s *Shop) applyVerdict(answer Answer) {
 		s.Key.RejectedAt = never
 		s.Key.Reported = false
 		s.Key.AskedFor = false
+		s.Key.FromBackup = false
 		s.Fallback = nil
 	case s.Key.Status != Rejected:
 		if r := s.rotation(s.Key.Rotation); r.State.Open() || s.Key.Status == Unknown {
