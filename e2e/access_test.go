@@ -126,21 +126,22 @@ func TestARevokedOrExpiredTokenGetsNoKeyEvenIfItWasWaiting(t *testing.T) {
 	}
 }
 
-func TestATokenThatIsRevokedWhileTheKeyIsFetchedGetsNoNextKey(t *testing.T) {
+func TestATokenThatIsRevokedWhileTheKeyIsFetchedGetsNoKey(t *testing.T) {
 	b := newBed(t)
 	b.start()
 	get(b.PutShop(b.Context(), shop, client.ShopSpec{ShopID: shopID, Locations: threeStores[:1]}))(b)
 	old := b.rotate()
 	b.rotate()
-	b.restart()
-	app := b.as("app", client.RoleConsumer, shop)
-	b.vault.Before("read", func() {
-		if err := b.RevokeToken(b.Context(), "app"); err != nil {
-			t.Error(err)
-		}
-	})
-	_, err := app.AwaitKey(b.Context(), shop, old.Fingerprint(), patience)
-	want(b, "the reader's answer", client.CodeOf(err), client.CodeUnauthenticated)
+	for _, query := range []string{"", "?known=" + string(old.Fingerprint())} {
+		b.restart()
+		app := b.as("app", client.RoleConsumer, shop)
+		b.vault.Before("read", func() {
+			if err := b.RevokeToken(b.Context(), "app"); err != nil {
+				t.Error(err)
+			}
+		})
+		b.wantReply(b.raw(app, "GET", "/v1/shops/acme/key"+query, ""), http.StatusUnauthorized, "unauthenticated")
+	}
 }
 
 func TestReadersThatShareATokenAllHearThatTheShopIsDeleted(t *testing.T) {

@@ -69,14 +69,27 @@ type reading struct {
 
 // readKey returns a key only once its reading is in the audit trail.
 func (a *api) readKey(ctx context.Context, who *caller, known apikey.Fingerprint, wait time.Duration) (reading, error) {
+	if known == "" {
+		return a.readCurrent(ctx, who)
+	}
 	key, head, err := a.Engine.Key(ctx, who.Shop, known)
 	switch {
-	case known != "" && rotation.NoNewKey(key, err):
+	case rotation.NoNewKey(key, err):
 		return a.waitTogether(ctx, who, partyID{who.token, who.Shop, known, head}, wait)
 	case err != nil:
 		return reading{}, err
-	case known != "":
-		return a.release(ctx, who, reading{head, key})
+	}
+	return a.release(ctx, who, reading{head, key})
+}
+
+// readCurrent checks the token again only if the key has to be loaded.
+func (a *api) readCurrent(ctx context.Context, who *caller) (reading, error) {
+	key, head, err := a.Engine.HeldKey(ctx, who.Shop, "")
+	switch {
+	case errors.Is(err, rotation.ErrKeyNotHeld):
+		return a.waitAlone(ctx, who, "", 0)
+	case err != nil:
+		return reading{}, err
 	}
 	return a.record(ctx, who, reading{head, key})
 }
