@@ -9,6 +9,7 @@ import (
 	"encoding/pem"
 	"fmt"
 	"math/big"
+	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
@@ -16,8 +17,10 @@ import (
 	"time"
 
 	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/dbtest"
 	"github.com/keyrelay/keyrelay/internal/seal"
 	"github.com/keyrelay/keyrelay/internal/server"
+	"github.com/keyrelay/keyrelay/internal/standin"
 )
 
 // onSQLite returns a bed whose shop is in the local store too, and whose master key is in a file.
@@ -44,6 +47,7 @@ func TestARestoreThatIsOlderThanTheStoresAdoptsTheirKey(t *testing.T) {
 	b.dataDir = filepath.Join(t.TempDir(), "new")
 	config = b.file("keyrelay.yaml", b.yaml(anyPort))
 	b.keyrelay("restore", b.file("cut.tar.gz", string(get(os.ReadFile(backup))(b)[:500])), "--config", config).exits(1).says("not a whole")
+	b.keyrelay("restore", "--config", config).exits(1).says("give the FILE")
 	b.keyrelay("restore", backup, "--config", config).exits(0)
 	b.wantText(fmt.Sprint(b.tryStart()), "a master key that is not here")
 	b.env["KEYRELAY_MASTER_KEY"] = masterKey
@@ -55,6 +59,40 @@ func TestARestoreThatIsOlderThanTheStoresAdoptsTheirKey(t *testing.T) {
 	woken := b.waiter(b.Client) // it has seen generation 3, and the next is 3 again
 	key = b.rotate()
 	want(b, "the consumer follows", get(woken())(b).Fingerprint, key.Fingerprint())
+}
+
+func TestADumpThatIsOlderThanTheStoresNeverServesItsDeadKey(t *testing.T) {
+	onPostgres(t)
+	needsProgram(t, "pg_dump")
+	empty := dbtest.Postgres(t) // before the bed, which searches it at the end
+	b, _ := started(t)
+	b.vault.Refuse("", standin.Down) // so that the dump has the key sealed
+	id := b.submit(b.vendor.Rotate(shopID), 0).ID
+	b.await(id, "the commit", func(r *client.Rotation) bool { return r.State == client.Swapping })
+	dump, config := filepath.Join(t.TempDir(), "keyrelay.dump"), b.file("keyrelay.yaml", b.yaml(anyPort))
+	b.spawn(nil, "pg_dump", "--format", "custom", "--file", dump, b.database).exits(0)
+	b.keyrelay("restore", "--config", config).exits(1).says("stop them first")
+	b.vault.Heal()
+	key := b.rotate()
+	b.node.Close()
+	writes := b.writes()
+
+	b.database = empty
+	config = b.file("keyrelay.yaml", b.yaml(anyPort))
+	b.keyrelay("restore", dump, "--config", config).exits(1).says("pg_restore")
+	b.keyrelay("restore", "--config", config).exits(1).says("has no shops")
+	b.spawn(nil, "pg_restore", "--clean", "--if-exists", "--single-transaction", "--dbname", b.database, dump).exits(0)
+	b.eventually("the connections to end", func() bool { return b.keyrelay("restore", "--config", config).says("Marked|stop them") == "Marked" })
+	b.vendorDown.Store(true)
+	b.start()
+	b.wantReply(b.raw(b.Client, "GET", "/v1/shops/acme/key", ""), http.StatusServiceUnavailable, "key_unavailable")
+
+	b.vendorDown.Store(false)
+	get(b.Check(b.Context(), shop))(b)
+	b.eventually("the adoption", func() bool { s := b.status(); return s.Generation == 3 && len(s.OpenRotations) == 0 })
+	b.wantEverywhere(key)
+	want(b, "writes to the stores that were ahead", b.writes(), writes)
+	want(b, "the audit trail", get(b.VerifyAudit(b.Context()))(b).Intact, true)
 }
 
 func TestReplacingTheMasterKeyKeepsEverything(t *testing.T) {

@@ -21,12 +21,26 @@ func backupCommand() *cobra.Command {
 }
 
 func restoreCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "restore FILE", Short: "Unpack a backup into a data directory that has no database", Args: cobra.ExactArgs(1)}
-	return configured(cmd, func(cmd *cobra.Command, c *config.Config, options server.Options, args []string) error {
-		if err := server.Restore(cmd.Context(), c, options, args[0]); err != nil {
+	cmd := &cobra.Command{
+		Use:   "restore [FILE]",
+		Short: "Unpack a backup into a data directory that has no database",
+		Long: `Unpack a backup into a data directory that has no database.
+
+On PostgreSQL, give no FILE: run pg_restore, and then this before any node starts.
+It marks every shop as one whose stores may hold a newer key.`,
+		Args: cobra.MaximumNArgs(1),
+	}
+	return configured(cmd, func(cmd *cobra.Command, c *config.Config, options server.Options, args []string) (err error) {
+		done := "Restored into " + c.DataDir
+		if len(args) > 0 {
+			err = server.Restore(cmd.Context(), c, options, args[0])
+		} else {
+			done, err = "Marked every shop as restored", server.MarkRestored(cmd.Context(), c, options)
+		}
+		if err != nil {
 			return err
 		}
-		fmt.Fprintf(cmd.OutOrStdout(), "Restored into %s. Start the server with the master key of that time; it adopts any newer key from the stores.\n", c.DataDir)
+		fmt.Fprintf(cmd.OutOrStdout(), "%s. Start the server with the master key of that time; it adopts any newer key from the stores.\n", done)
 		return nil
 	})
 }

@@ -16,7 +16,7 @@ import (
 	"github.com/keyrelay/keyrelay/internal/ledger"
 )
 
-var errUsePgDump = errors.New("this server uses PostgreSQL; back it up with pg_dump, and restore it with pg_restore")
+var errUsePgDump = errors.New(`this server uses PostgreSQL; back it up with pg_dump, and restore it with pg_restore and then "keyrelay restore" with no FILE`)
 
 // Backup writes the SQLite database and the local store to a new .tar.gz file.
 func Backup(ctx context.Context, c *config.Config, file string) (err error) {

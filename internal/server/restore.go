@@ -37,7 +37,7 @@ func Restore(ctx context.Context, c *config.Config, options Options, file string
 	if err != nil {
 		return fmt.Errorf("%s is not a whole Keyrelay backup: %w", file, err)
 	}
-	if err := distrust(ctx, scratch, options); err != nil {
+	if _, err := distrust(ctx, &config.Config{DataDir: scratch}, options); err != nil {
 		return err
 	}
 	// The database came first, and goes in last.
@@ -86,11 +86,29 @@ func unpack(file, dir string) (names []string, err error) {
 	}
 }
 
-func distrust(ctx context.Context, dir string, options Options) (err error) {
-	db, err := ledger.OpenSQLite(ctx, dir, options.Log)
+// MarkRestored does for a PostgreSQL database that came from a dump what Restore
+// does for the one that it unpacks.
+func MarkRestored(ctx context.Context, c *config.Config, options Options) error {
+	if c.Database == "" {
+		return errors.New(`this server uses SQLite; give the FILE that "keyrelay backup" wrote`)
+	}
+	shops, err := distrust(ctx, c, options)
+	if err == nil && shops == 0 {
+		return errors.New(`the database has no shops; load the dump with "pg_restore --clean --if-exists" first`)
+	}
+	return err
+}
+
+func distrust(ctx context.Context, c *config.Config, options Options) (shops int, err error) {
+	db, err := openLedger(ctx, c, options.Log)
 	if err != nil {
-		return err
+		return 0, err
 	}
 	defer func() { err = errors.Join(err, db.Close()) }()
-	return db.Rewrite(ctx, nil, func(s *rotation.Shop) error { s.Distrust(options.Now()); return nil })
+	err = db.Rewrite(ctx, nil, func(s *rotation.Shop) error {
+		s.Distrust(options.Now())
+		shops++
+		return nil
+	})
+	return shops, err
 }
