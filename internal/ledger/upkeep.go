@@ -58,7 +58,7 @@ func (t *tx) refuseCompany(ctx context.Context) error {
 		SELECT DISTINCT application_name FROM pg_stat_activity
 		WHERE datname = current_database() AND application_name LIKE 'keyrelay %' AND application_name <> current_setting('application_name')`)
 	if len(others) > 0 {
-		return fmt.Errorf("%d Keyrelay nodes are using the database; stop them first", len(others))
+		return fmt.Errorf("stop every Keyrelay node first; the database has connections from %d", len(others))
 	}
 	return err
 }
