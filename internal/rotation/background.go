@@ -67,6 +67,17 @@ func (e *Engine) share(ctx context.Context, name string, work func(context.Conte
 	}
 }
 
+// inTurn runs work once no other work of that name is running.
+func (e *Engine) inTurn(name string, work func()) {
+	for ran := false; !ran; {
+		_, _, _ = e.flights.Do(name, func() (any, error) {
+			ran = true
+			work()
+			return nil, nil
+		})
+	}
+}
+
 func pause(ctx context.Context, d time.Duration) {
 	select {
 	case <-ctx.Done():

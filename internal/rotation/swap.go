@@ -31,9 +31,12 @@ func (e *Engine) swap(ctx context.Context, s *Shop, l *Location) {
 	// A check and a retry may meet here, and two writes would make two versions.
 	_ = e.share(ctx, fmt.Sprint("swap ", s.Name, " ", l.Address, " ", l.Round), func(ctx context.Context) error {
 		var f finding
-		if err := e.bring(ctx, s, l, &f); err != nil {
-			f.state, f.problem = Failing, err.Error()
-		}
+		// So may two rounds for one key. Each needs a finding of its own.
+		e.inTurn(fmt.Sprint("bring ", s.Name, " ", l.Address, " ", s.Key.Generation), func() {
+			if err := e.bring(ctx, s, l, &f); err != nil {
+				f.state, f.problem = Failing, err.Error()
+			}
+		})
 		e.report(s.Name, func(now *Shop) { e.record(now, s.Key.Generation, l, f) })
 		return nil
 	})

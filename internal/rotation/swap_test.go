@@ -55,6 +55,22 @@ func TestAWriteThatWasHeldUpDoesNotLeaveAnOldKey(t *testing.T) {
 	}
 }
 
+func TestTheRepairOfALateWriteDoesNotRepeatAWriteThatIsUnderWay(t *testing.T) {
+	w := newWorld(t)
+	landed, overtaken := make(chan struct{}), make(chan struct{})
+	w.at("after write b 1", func(*process) { close(landed); <-overtaken })
+	w.send(w.vendor.create(shopID), false)
+	<-landed
+	w.at("before write b 1", func(*process) {
+		close(overtaken)
+		time.Sleep(200 * time.Millisecond) // the repair's chance to get ahead
+	})
+	key := w.vendor.create(shopID)
+	w.submit(key)
+	w.wantEverywhere(key)
+	want(w, "writes of two keys", len(w.b.writes()), 2)
+}
+
 func TestASwapThatWasOvertakenBeforeItsReadWritesNothing(t *testing.T) {
 	w := newWorld(t)
 	w.a.setDown(true)
