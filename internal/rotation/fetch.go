@@ -26,9 +26,12 @@ func (e *Engine) currentKey(ctx context.Context, s *Shop) (apikey.Key, error) {
 	if s.Key.Sealed == nil || s.Key.FromBackup {
 		seen = e.lookInStores(ctx, s)
 	}
-	key, err := seen.key()
+	var key apikey.Key
+	var err error
 	if s.Key.Sealed != nil {
 		key, err = e.Sealer.OpenKey(s.Key.Sealed)
+	} else {
+		key, err = seen.key()
 	}
 	if err != nil {
 		return apikey.Key{}, err
