@@ -31,6 +31,18 @@ func (w *world) wantWithheld(why string) {
 	w.wantText(err.Error(), why)
 }
 
+// wantServedOnlyAfterAVerdict restores while the vendor is down, and then ends the outage.
+func (w *world) wantServedOnlyAfterAVerdict(key apikey.Key) {
+	w.t.Helper()
+	w.vendor.setDown(true)
+	w.restore()
+	w.wantWithheld("the vendor is down")
+
+	w.vendor.setDown(false)
+	w.wait(5*time.Second, 5*time.Second)
+	w.wantServed(key)
+}
+
 func TestAKeyThatTheStoresHaveLeftBehindIsNotServedWhileItsCheckRuns(t *testing.T) {
 	w := newWorld(t)
 	w.rotate()
@@ -69,13 +81,7 @@ func TestABackupsKeyIsNotServedThoughAResumedSwapFindsIt(t *testing.T) {
 	w.a.setDown(false)
 	w.a.put(old.Reveal())
 	key := w.overtake(w.b)
-	w.vendor.setDown(true)
-	w.restore()
-	w.wantWithheld("the vendor is down")
-
-	w.vendor.setDown(false)
-	w.wait(5*time.Second, 5*time.Second)
-	w.wantServed(key)
+	w.wantServedOnlyAfterAVerdict(key)
 }
 
 func TestABackupsKeyNeedsNoVerdictIfNoStoreHasAnUnknownOne(t *testing.T) {
@@ -91,13 +97,7 @@ func TestAKeyInDoubtIsServedOnceTheVendorAcceptsIt(t *testing.T) {
 	w := newWorld(t)
 	key := w.rotate()
 	w.b.put(w.vendor.create("shop_b").Reveal())
-	w.vendor.setDown(true)
-	w.restore()
-	w.wantWithheld("the vendor is down")
-
-	w.vendor.setDown(false)
-	w.wait(5*time.Second, 5*time.Second)
-	w.wantServed(key)
+	w.wantServedOnlyAfterAVerdict(key)
 
 	w.vendor.setDown(true)
 	w.restart()
