@@ -51,6 +51,18 @@ func TestAStuckStoreIsNotWaitedForOnceARecordedVersionHasTheKey(t *testing.T) {
 	want(w, "what ended the stuck store's read", w.b.gaveUp, context.Canceled)
 }
 
+func TestAKeyThatWasWipedFromTheStoresIsServedThoughTheVendorIsDown(t *testing.T) {
+	w := newWorld(t)
+	key := w.rotate()
+	w.a.put("")
+	w.b.put("")
+	w.vendor.setDown(true)
+	w.restart()
+	w.wantServed(key)
+	w.at("before probe 1", func(*process) { t.Error("a second read waited for the vendor") })
+	w.wantServed(key)
+}
+
 // awaitKey starts a reader, and returns once it watches. It fails if nothing wakes it.
 func (w *world) awaitKey(known apikey.Key) (result func() (apikey.Key, error)) {
 	var key apikey.Key
