@@ -13,10 +13,6 @@ import (
 	"github.com/keyrelay/keyrelay/internal/rotation"
 )
 
-// timeToPaste is how long a preflight stays green, and how long a token must
-// still have to live for the page to say "click now".
-const timeToPaste = 30 * time.Minute
-
 type guidePage struct {
 	Shop     client.Shop
 	Open     *client.Rotation // the one that awaits a key
@@ -33,11 +29,11 @@ func (c *console) showGuide(ctx context.Context, v *visit, failure error) error 
 		return err
 	}
 	now, expires := c.Engine.Now(), v.principal.ExpiresAt
-	page := guidePage{Shop: api.ShopView(s, now), Expiring: !expires.IsZero() && expires.Sub(now) < timeToPaste}
+	page := guidePage{Shop: api.ShopView(s, now), Expiring: !expires.IsZero() && expires.Sub(now) < rotation.PasteWindow}
 	for _, r := range s.Rotations {
 		if r.State == rotation.AwaitingKey {
 			page.Open = new(api.RotationView(r))
-			page.Green = now.Sub(r.PreflightAt) < timeToPaste && !r.Issuing && !page.Expiring
+			page.Green = now.Sub(r.PreflightAt) < rotation.PasteWindow && !r.Issuing && !page.Expiring
 		}
 	}
 	problem := client.Problem{Status: http.StatusOK}

@@ -16,7 +16,7 @@ func ofShop(name, help string) *prometheus.Desc {
 
 var (
 	keyAge           = ofShop("key_age_seconds", "Time since the key changed.")
-	keyRejected      = ofShop("key_rejected", "1 if the vendor rejects the current key.")
+	keyRejected      = ofShop("key_rejected", "1 if the vendor rejects the current key, and no rotation under way explains it.")
 	dueIn            = ofShop("rotation_due_seconds", "Time until the next rotation; negative when it is overdue.")
 	unfinished       = ofShop("rotation_unfinished_seconds", "Time since the oldest unfinished rotation received its key.")
 	laggingLocations = ofShop("lagging_locations", "Locations that are not known to hold the current key.")
@@ -74,7 +74,7 @@ func gauges(s *rotation.Shop, now time.Time) map[*prometheus.Desc]float64 {
 		return values
 	}
 	values[keyAge] = now.Sub(s.Key.ChangedAt).Seconds()
-	values[keyRejected] = oneIf(s.Key.Status == rotation.Rejected)
+	values[keyRejected] = oneIf(s.Key.Status == rotation.Rejected && s.Key.Reported)
 	values[laggingLocations] = 0
 	values[laggingConsumers] = 0
 	for _, l := range s.Locations {

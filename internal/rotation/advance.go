@@ -32,6 +32,7 @@ func (e *Engine) advance(s *Shop) *plan {
 	if r := s.rotation(s.Key.Rotation); r != nil && r.State.spreading() {
 		p.finish(r)
 	}
+	p.reportDeadKey()
 	p.followSchedule()
 	p.reportStalls()
 

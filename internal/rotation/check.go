@@ -64,7 +64,8 @@ func (e *Engine) check(ctx context.Context, name ShopName, lane Lane, suspected 
 		if answer.Verdict == Unknown {
 			s.CheckProblem = redact.Line("no verdict: " + answer.Why)
 		} else if s.Key.Status == Rejected {
-			s.callForNewKey(answer)
+			s.Key.Searched = true
+			s.recheckSoon(e.CheckInterval)
 		}
 	})
 	return nil
@@ -77,16 +78,6 @@ func (e *Engine) recordVerdict(ctx context.Context, seen *Shop, answer Answer) (
 		}
 		return nil
 	})
-}
-
-// callForNewKey opens a rotation for a person, once for each dead key. It never
-// calls the issuer: someone may be about to paste the key that this would kill.
-func (s *Shop) callForNewKey(answer Answer) {
-	if s.Key.AskedFor || s.rotationIn(Probing) != nil || s.Call != nil {
-		return
-	}
-	s.Key.AskedFor = true
-	s.reportRejected(s.open(ByCheck, answer.Why), answer)
 }
 
 // nextCheck adds jitter, so that shops that were made together drift apart.

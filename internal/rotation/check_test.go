@@ -103,5 +103,5 @@ func TestAFleetsChecksShareAProbe(t *testing.T) {
 		_, err = w.Check(t.Context(), shop, key.Fingerprint())
 		w.must(err)
 	}
-	want(w, "probes", w.vendor.probes-probes, 1)
+	want(w, "probes: one, and one to confirm its 401", w.vendor.probes-probes, 2)
 }

@@ -37,18 +37,23 @@ func (e *Engine) commit(s *Shop, r *Rotation, key apikey.Key, answer Answer) {
 			s.end(other, Superseded, "the key of rotation "+string(r.ID)+" took over")
 		}
 	}
+	s.Calendar.Preflight, s.Calendar.Problem = Attempt{}, ""
+	s.spread(r)
+	s.note(r, StepCommit, "generation %d is current", r.Generation)
+	s.notices = append(s.notices, s.rotated(r))
+	e.keys.promote(s.Name, key)
+}
+
+// spread sets the rotation of the current key to bring it to every location.
+func (s *Shop) spread(r *Rotation) {
 	for _, l := range s.Locations {
 		s.owe(l)
 	}
-	s.Calendar.Preflight, s.Calendar.Problem = Attempt{}, ""
 	r.State = Swapping
 	r.Generation = s.Key.Generation
 	r.Problem = ""
 	r.Sealed = nil
 	r.Probe = Attempt{}
-	s.note(r, StepCommit, "generation %d is current", r.Generation)
-	s.notices = append(s.notices, s.rotated(r))
-	e.keys.promote(s.Name, key)
 }
 
 // keepAsFallback seals the key that a forced one is about to replace. If it is

@@ -56,6 +56,7 @@ type Options struct {
 	Channels     []ChannelName
 
 	CheckInterval time.Duration
+	ConfirmAfter  time.Duration   // between a rejection and the probe that confirms it
 	MinInterval   time.Duration   // between scheduled rotations
 	Reminders     []time.Duration // ahead of a rotation that needs a person
 

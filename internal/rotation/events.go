@@ -16,6 +16,7 @@ type EventType string
 const (
 	KeyRotated      EventType = "key.rotated"
 	KeyRejected     EventType = "key.rejected"
+	KeyRecovered    EventType = "key.recovered"
 	RotationDue     EventType = "rotation.due"
 	RotationOverdue EventType = "rotation.overdue"
 	RotationStalled EventType = "rotation.stalled"

@@ -22,6 +22,10 @@ type vendor struct {
 	accepted map[apikey.Fingerprint]bool // in answer to a probe, at some time
 	down     bool
 	probes   int
+
+	strays     int                         // so many probes of a live key get a 401
+	noVerdict  map[apikey.Fingerprint]bool // these keys get an answer that means nothing
+	retryAfter time.Duration               // while it is down
 }
 
 func (v *vendor) set(change func()) {
@@ -31,6 +35,15 @@ func (v *vendor) set(change func()) {
 }
 
 func (v *vendor) setDown(down bool) { v.set(func() { v.down = down }) }
+
+func (v *vendor) setStrays(n int) { v.set(func() { v.strays = n }) }
+
+// unanswerable returns a key on which the vendor never gives a verdict.
+func (v *vendor) unanswerable() apikey.Key {
+	key := keytest.New()
+	v.set(func() { v.noVerdict[key.Fingerprint()] = true })
+	return key
+}
 
 func (v *vendor) create(shopID rotation.ShopID) apikey.Key {
 	key := keytest.New()
@@ -56,7 +69,12 @@ func (v *vendor) probe(account rotation.Account, key apikey.Key) (answer rotatio
 		v.probes++
 		switch owner := v.owners[key.Fingerprint()]; {
 		case v.down:
-			answer = rotation.Answer{Verdict: rotation.Unknown, Why: "the vendor is down"}
+			answer = rotation.Answer{Verdict: rotation.Unknown, Why: "the vendor is down", RetryAfter: v.retryAfter}
+		case v.noVerdict[key.Fingerprint()]:
+			answer = rotation.Answer{Verdict: rotation.Unknown, Why: "a 403 that is not the vendor's answer"}
+		case owner != "" && v.strays > 0:
+			v.strays--
+			answer = rotation.Answer{Verdict: rotation.Rejected, Why: "the vendor rejects it"}
 		case owner == account.ShopID:
 			answer, v.accepted[key.Fingerprint()] = rotation.Answer{Verdict: rotation.Accepted}, true
 		default:

@@ -179,7 +179,7 @@ func (e *Engine) settleCall(ctx context.Context, seen *Shop) {
 		lane = Background
 	}
 	if key, err := e.currentKey(ctx, seen); err == nil {
-		answer = e.Vendor.Probe(ctx, seen.Account, key, lane)
+		answer = e.probeAndConfirm(ctx, seen, key, lane)
 	} else if errors.Is(err, ErrKeyUnavailable) {
 		answer = Answer{Verdict: Unknown}
 	}

@@ -38,7 +38,7 @@ func TestCallsThatKeepLosingTheirKeyAreBounded(t *testing.T) {
 	w.wait(10*time.Minute, 5*time.Second)
 	want(w, "calls", w.calls.Load(), 3)
 	w.wantState(id, rotation.AwaitingKey, "3 calls brought no new one")
-	w.wantEvents(rotation.RotationStalled)
+	w.wantEvents(rotation.RotationStalled, rotation.KeyRejected)
 }
 
 func TestACallThatMayYetLandIsWatchedAndNotRepeated(t *testing.T) {

@@ -63,6 +63,7 @@ func (s *Shop) ready(r *Rotation, warnings []string, passed bool) {
 		r.PreflightAt = s.now
 		s.note(r, StepPreflight, "passed: the vendor and every location answer")
 	} else {
+		r.OverriddenAt = s.now
 		s.note(r, StepPreflight, "failed, and overridden by force")
 	}
 	if s.Issuer != "" && s.Call == nil {

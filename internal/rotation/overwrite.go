@@ -45,7 +45,7 @@ func (e *Engine) mayReplace(ctx context.Context, s *Shop, l *Location, found pro
 
 // judge probes a key that Keyrelay did not expect, and says why it must stay.
 func (e *Engine) judge(ctx context.Context, s *Shop, l *Location, key apikey.Key, lane Lane, f *finding) (problem string) {
-	theirs := e.Vendor.Probe(ctx, s.Account, key, lane)
+	theirs := e.probeAndConfirm(ctx, s, key, lane)
 	f.retryAfter = theirs.RetryAfter
 	switch {
 	case theirs.OtherShop:

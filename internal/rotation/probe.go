@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"time"
+
+	"github.com/keyrelay/keyrelay/apikey"
 )
 
 // probe gets the verdict on a rotation's key, and commits the key if it works.
@@ -16,7 +18,7 @@ func (e *Engine) probe(ctx context.Context, seen *Shop, candidate *Rotation) {
 	if err != nil {
 		answer = Answer{Verdict: Unknown, Why: "the sealed key is " + err.Error()}
 	} else {
-		answer = e.Vendor.Probe(ctx, seen.Account, key, Urgent)
+		answer = e.probeAndConfirm(ctx, seen, key, Urgent)
 	}
 	if candidate.Force && answer.Verdict == Unknown {
 		// So that the commit can seal it. A store that is stuck is not waited for.
@@ -46,6 +48,8 @@ func (e *Engine) probe(ctx context.Context, seen *Shop, candidate *Rotation) {
 		case rival.Verdict == Accepted:
 			r.warn("this key works too; revoke it in the vendor's dashboard")
 			s.end(r, Superseded, "a key that was submitted later also works, and stays")
+		case answer.Verdict == Accepted && r.Fingerprint == s.Key.Fingerprint:
+			s.reinstate(r)
 		default:
 			e.commit(s, r, key, answer)
 		}
@@ -61,11 +65,24 @@ func (e *Engine) probeCurrent(ctx context.Context, s *Shop, lane Lane) Answer {
 	case err != nil:
 		return Answer{Verdict: Unknown, Why: err.Error()}
 	}
-	answer := e.Vendor.Probe(ctx, s.Account, key, lane)
+	answer := e.probeAndConfirm(ctx, s, key, lane)
 	if answer.Verdict == Accepted {
 		e.keys.trust(s.Name, s.Key.Fingerprint)
 	}
 	return answer
+}
+
+// probeAndConfirm probes a key, and asks again before it believes that the key is
+// dead. A rejection drops a key, overwrites it or wakes a person, and one stray 401
+// must do none of those. A key that is already known to be dead is probed once.
+func (e *Engine) probeAndConfirm(ctx context.Context, s *Shop, key apikey.Key, lane Lane) Answer {
+	answer := e.Vendor.Probe(ctx, s.Account, key, lane)
+	knownDead := s.Key.Status == Rejected && key.Fingerprint() == s.Key.Fingerprint
+	if answer.Verdict != Rejected || answer.OtherShop || knownDead {
+		return answer
+	}
+	pause(ctx, e.ConfirmAfter)
+	return e.Vendor.Probe(ctx, s.Account, key, lane)
 }
 
 func (s *Shop) probeAgain(r *Rotation, answer Answer) {

@@ -60,7 +60,8 @@ type Rotation struct {
 	CreatedAt time.Time `json:"created_at"`
 	EndedAt   time.Time `json:"ended_at,omitzero"`
 
-	PreflightAt time.Time `json:"preflight_at,omitzero"` // when it last passed
+	PreflightAt  time.Time `json:"preflight_at,omitzero"`  // when it last passed
+	OverriddenAt time.Time `json:"overridden_at,omitzero"` // when a failed preflight was last forced
 
 	OpenedAhead bool `json:"opened_ahead,omitempty"` // it began without a key
 	Scheduled   bool `json:"scheduled,omitempty"`    // it answers the schedule, whatever opened it
@@ -80,6 +81,9 @@ type Rotation struct {
 
 	fresh []Entry // added in this transaction
 }
+
+// readyAt is when the rotation last got past preflight, or zero if it never has.
+func (r *Rotation) readyAt() time.Time { return later(r.PreflightAt, r.OverriddenAt) }
 
 // A Candidate is the key that was submitted to a rotation.
 type Candidate struct {

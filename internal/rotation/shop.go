@@ -62,11 +62,12 @@ type CurrentKey struct {
 	Submitted   Serial             `json:"submitted,omitempty"`
 	ChangedAt   time.Time          `json:"changed_at,omitzero"`
 	RejectedAt  time.Time          `json:"rejected_at,omitzero"`
+	RejectedWhy string             `json:"rejected_why,omitempty"`
 
-	Sealed   seal.Box `json:"sealed,omitempty"`    // only while it has no verdict or a location lacks it
-	Probe    Attempt  `json:"probe,omitzero"`      // for the verdict on a forced key
-	Reported bool     `json:"reported,omitempty"`  // the channels know that it is rejected
-	AskedFor bool     `json:"asked_for,omitempty"` // a check has opened a rotation to replace it
+	Sealed   seal.Box `json:"sealed,omitempty"`   // only while it has no verdict or a location lacks it
+	Probe    Attempt  `json:"probe,omitzero"`     // for the verdict on a forced key
+	Reported bool     `json:"reported,omitempty"` // the channels know that it is rejected
+	Searched bool     `json:"searched,omitempty"` // since its rejection, a check has looked for its successor
 
 	SuspectedAt time.Time `json:"suspected_at,omitzero"` // when a consumer last had it checked
 	FromBackup  bool      `json:"from_backup,omitempty"` // the vendor has not accepted it since a restore

@@ -103,6 +103,7 @@ func TestAKeyThatDiesDuringTheSwapFailsTheRotation(t *testing.T) {
 	w := newWorld(t)
 	w.at("after write a 1", func(*process) { w.vendor.rotate() })
 	w.wantState(w.submit(w.vendor.rotate()), rotation.Failed, "does not work")
+	w.waitWithChecks(time.Second, time.Second)
 	w.wantEvents(rotation.KeyRejected)
 }
 

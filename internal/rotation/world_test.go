@@ -65,7 +65,7 @@ func newWorld(t *testing.T) *world {
 func worldOn(t failer, db *ledger.Ledger) *world {
 	w := &world{
 		t: t, db: db, hooks: map[string]func(*process){},
-		vendor: &vendor{owners: map[apikey.Fingerprint]rotation.ShopID{}, accepted: map[apikey.Fingerprint]bool{}},
+		vendor: &vendor{owners: map[apikey.Fingerprint]rotation.ShopID{}, accepted: map[apikey.Fingerprint]bool{}, noVerdict: map[apikey.Fingerprint]bool{}},
 		a:      &store{versions: []string{""}}, b: &store{versions: []string{""}, blind: true}, c: &store{versions: []string{""}, writeOnly: true},
 	}
 	w.sealer, _ = seal.New(seal.NewMasterKey())
@@ -168,6 +168,7 @@ func (w *world) deliver() (told []rotation.ConsumerName) {
 		}
 	}
 	w.Idle()
+	slices.Sort(told)
 	return told
 }
 
@@ -214,6 +215,12 @@ func (w *world) open() rotation.ID {
 	w.must(err)
 	w.Idle()
 	return r.ID
+}
+
+func (w *world) cancel(id rotation.ID) {
+	w.t.Helper()
+	_, err := w.Cancel(background, id)
+	w.must(err)
 }
 
 // check runs the periodic check.

@@ -119,7 +119,7 @@ func (s *Server) start(ctx context.Context) error {
 		Ledger: db, Vendor: meter.Watch(prober(s.config)), Sealer: secrets.sealer, Log: s.Log, Now: s.Now, Ended: meter.Ended,
 		Environments: slices.Collect(maps.Keys(s.config.Environments)), Stores: stores, Issuers: issuers, Channels: slices.Sorted(maps.Keys(channels)),
 		CheckInterval: time.Duration(s.config.CheckInterval), MinInterval: time.Duration(s.config.MinRotationInterval),
-		Reminders: reminders(s.config), Alone: !db.Shared(),
+		ConfirmAfter: time.Second, Reminders: reminders(s.config), Alone: !db.Shared(),
 	})
 	sender := notify.NewSender(notify.Guard{AllowLoopback: s.config.OnLoopback()}, s.consoleURL(listener))
 	s.onClose(engine.Close)

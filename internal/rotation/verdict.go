@@ -1,0 +1,124 @@
+package rotation
+
+import (
+	"slices"
+	"time"
+)
+
+const (
+	// PasteWindow is how long after preflight a person counts as being in the middle
+	// of a rotation.
+	PasteWindow = 30 * time.Minute
+	// expectedOutage is how long a key may be dead, while its successor is on its
+	// way, before anyone is alarmed.
+	expectedOutage = 5 * time.Minute
+	// firstRecheck is the least time between the checks of a key that is dead.
+	firstRecheck = 5 * time.Second
+)
+
+const forcedWasRejected = "the forced key was rejected"
+
+// applyVerdict records a new verdict on the current key.
+func (s *Shop) applyVerdict(answer Answer) {
+	switch {
+	case s.Key.Status == None:
+	case answer.Verdict == Accepted:
+		s.acceptKey()
+	case answer.Verdict == Rejected && s.Key.Status != Rejected:
+		s.rejectKey(answer.Why)
+	}
+}
+
+func (s *Shop) rejectKey(why string) {
+	if r := s.rotation(s.Key.Rotation); r.State.Open() || s.Key.Status == Unknown {
+		s.end(r, Failed, "the new key does not work: "+why)
+	}
+	s.Key.Status, s.Key.RejectedAt, s.Key.RejectedWhy = Rejected, s.now, why
+	s.CheckAt = s.now // a store may hold the key that killed this one
+	for _, key := range s.Fallback {
+		s.take(key, Restored, Request{Reason: forcedWasRejected})
+	}
+	s.Fallback = nil
+}
+
+func (s *Shop) acceptKey() {
+	if s.Key.Status == Rejected {
+		s.undoRejection()
+	}
+	s.Key.Status = Accepted
+	s.Key.FromBackup = false
+	s.Fallback = nil
+}
+
+// undoRejection takes up again all that was dropped when the key seemed dead, and
+// withdraws the call for a new one.
+func (s *Shop) undoRejection() {
+	r := s.rotation(s.Key.Rotation)
+	if r.State == Failed {
+		r.State, r.EndedAt, r.Problem, r.Verified = Swapping, never, "", false
+		s.note(r, StepVerify, "the vendor accepts the key again, so the rotation goes on")
+	}
+	for _, receipt := range r.Consumers {
+		if receipt.State == Told {
+			*receipt = Receipt{Name: receipt.Name, State: Waiting} // no webhook goes out for a dead key
+		}
+	}
+	if open := s.rotationIn(AwaitingKey); open != nil && open.Trigger == ByCheck && open.readyAt().IsZero() {
+		s.end(open, Cancelled, "the current key works again, so no new one is needed")
+	}
+	if s.Key.Reported {
+		s.raise(KeyRecovered, r, "The shop's key works again. There is no need to rotate it.")
+	}
+	s.Key.RejectedAt, s.Key.RejectedWhy = never, ""
+	s.Key.Searched, s.Key.Reported = false, false
+}
+
+// reinstate is commit for a submitted key that is the current one, which seemed
+// dead and works after all. The key keeps its generation and its age.
+func (s *Shop) reinstate(r *Rotation) {
+	s.note(r, StepProbe, "accepted by the vendor for %s", s.ShopID)
+	r.warn("this is the key that the shop already had, and it works again; nothing was rotated")
+	if earlier := s.rotation(s.Key.Rotation); earlier.State.Open() {
+		s.end(earlier, Superseded, "rotation "+string(r.ID)+" took its key over")
+	}
+	s.Key.Rotation, s.Key.Submitted, s.Key.Sealed = r.ID, r.Submitted, r.Sealed
+	s.acceptKey()
+	s.spread(r)
+}
+
+// reportDeadKey tells the channels of a dead key, once, and opens a rotation for a
+// person. It never calls the issuer: someone may be about to paste the key that
+// this would kill.
+//
+// The message asks for a new key, and whoever obeys kills any that is on its way.
+// So it waits for a check to look in the stores, and for a key that is expected.
+func (p *plan) reportDeadKey() {
+	if p.Key.Status != Rejected || p.Key.Reported {
+		return
+	}
+	expected := p.expectsKey()
+	if (expected || !p.Key.Searched) && !p.due(p.Key.RejectedAt.Add(expectedOutage)) {
+		return
+	}
+	advice := p.instructions()
+	if expected {
+		advice = `A rotation is under way. If someone has made a new key, do not click again: give that key to "keyrelay rotate ` +
+			string(p.Name) + ` --key-file -". If nobody has it: ` + advice
+	}
+	p.Key.Reported = true
+	p.raise(KeyRejected, p.open(ByCheck, p.Key.RejectedWhy), "%s %s", sentences("the shop's key no longer works", p.Key.RejectedWhy), advice)
+}
+
+// expectsKey reports whether a rotation explains the key's death: the issuer is being
+// called, or shortly before a person passed preflight or a key was submitted.
+func (s *Shop) expectsKey() bool {
+	return s.Call != nil && !s.Call.Unsent || slices.ContainsFunc(s.Rotations, func(r *Rotation) bool {
+		return (r.State == AwaitingKey || r.State == Probing) && s.Key.RejectedAt.Sub(later(r.readyAt(), r.ReceivedAt)) < PasteWindow
+	})
+}
+
+// recheckSoon brings the next check of a dead key forward. The waits double, so a
+// rejection that was false is found out in about the time that it lasted.
+func (s *Shop) recheckSoon(interval time.Duration) {
+	s.CheckAt = s.now.Add(min(max(s.now.Sub(s.Key.RejectedAt), firstRecheck), interval))
+}
