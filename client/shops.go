@@ -90,6 +90,18 @@ func (c *Client) CancelRotation(ctx context.Context, id string) (*Rotation, erro
 	return call[Rotation](ctx, c, request{method: http.MethodPost, path: path("rotations", id, "cancel")})
 }
 
+// ForceCancelRotation is CancelRotation, but also ends a rotation whose key awaits
+// a verdict. That key is dropped. It is for admins.
+func (c *Client) ForceCancelRotation(ctx context.Context, id string) (*Rotation, error) {
+	return call[Rotation](ctx, c, request{method: http.MethodPost, path: path("rotations", id, "cancel"), query: url.Values{"force": {"true"}}})
+}
+
+// SkipRotation cancels the scheduled rotation that is due, even if it has not opened
+// because preflight fails.
+func (c *Client) SkipRotation(ctx context.Context, shop string) (*Rotation, error) {
+	return call[Rotation](ctx, c, request{method: http.MethodPost, path: path("shops", shop, "skip")})
+}
+
 // Key returns a shop's current key.
 func (c *Client) Key(ctx context.Context, shop string) (*Credential, error) {
 	return call[Credential](ctx, c, request{method: http.MethodGet, path: path("shops", shop, "key")})

@@ -164,6 +164,8 @@ type Rotation struct {
 	State       State              `json:"state" enum:"awaiting_key,probing,swapping,notifying,done,rejected,failed,superseded,cancelled"`
 	Message     string             `json:"message" doc:"How it stands and what it waits for, for people."`
 	Trigger     Trigger            `json:"trigger" enum:"api,schedule,check,adopted,restored"`
+	StartedBy   string             `json:"started_by,omitempty" doc:"The principal that started it, or keyrelay."`
+	SubmittedBy string             `json:"submitted_by,omitempty" doc:"The principal that brought its key, issuer:NAME, or keyrelay for a key that it found."`
 	Reason      string             `json:"reason,omitempty"`
 	Forced      bool               `json:"forced,omitempty"`
 	Issuing     bool               `json:"issuing,omitempty" doc:"An issuer, and not a person, is to bring the key."`

@@ -35,6 +35,7 @@ var rules = map[string]string{
 	"GET /v1/shops/:shop/rotations":            "operator auditor",
 	"GET /v1/rotations/:id":                    "operator auditor",
 	"POST /v1/rotations/:id/cancel":            "operator",
+	"POST /v1/shops/:shop/skip":                "operator",
 	"PUT /v1/shops/:shop/consumers/:name":      "consumer",
 	"DELETE /v1/shops/:shop/consumers/:name":   "consumer",
 	"POST /v1/shops/:shop/consumers/:name/ack": "consumer",
@@ -56,6 +57,7 @@ var rules = map[string]string{
 	"POST /shops/:shop/preflight":            "operator",
 	"POST /shops/:shop/rotate":               "operator",
 	"POST /shops/:shop/rotations/:id/cancel": "operator",
+	"POST /shops/:shop/skip":                 "operator",
 	"GET /audit":                             "auditor",
 }
 

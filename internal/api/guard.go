@@ -24,6 +24,8 @@ type caller struct {
 	token, address string
 }
 
+func (c *caller) name() rotation.Principal { return rotation.Principal(c.Principal.Name) }
+
 type callerKey struct{}
 
 func callerOf(ctx context.Context) *caller { return ctx.Value(callerKey{}).(*caller) }

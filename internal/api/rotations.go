@@ -20,6 +20,7 @@ func (a *api) rotationRoutes() {
 	route(a, operation{http.MethodGet, ofShop, access.ReadRotation, "list-rotations", "List a shop's rotations, newest first", http.StatusOK}, a.listRotations)
 	route(a, operation{http.MethodGet, "/v1/rotations/{id}", access.ReadRotation, "get-rotation", "Show a rotation", http.StatusOK}, a.getRotation)
 	route(a, operation{http.MethodPost, "/v1/rotations/{id}/cancel", access.CancelRotation, "cancel-rotation", "Cancel a rotation that awaits a key", http.StatusOK}, a.cancelRotation)
+	route(a, operation{http.MethodPost, "/v1/shops/{shop}/skip", access.CancelRotation, "skip-rotation", "Skip the scheduled rotation that is due", http.StatusOK}, a.skipRotation)
 
 	responses := a.huma.OpenAPI().Paths[ofShop].Post.Responses
 	responses["202"] = &huma.Response{Description: "Under way", Content: responses["200"].Content}
@@ -51,7 +52,7 @@ func (a *api) rotate(ctx context.Context, in *struct {
 	if in.Body == nil {
 		in.Body = &RotateRequest{}
 	}
-	request := rotation.Request{Reason: in.Body.Reason, Force: in.Body.Force}
+	request := rotation.Request{By: callerOf(ctx).name(), Reason: in.Body.Reason, Force: in.Body.Force}
 	if request.Force {
 		if err := a.allow(ctx, access.ForceRotation); err != nil {
 			return nil, notSaved(err)
@@ -152,10 +153,23 @@ func (a *api) listRotations(ctx context.Context, in *struct {
 }
 
 func (a *api) cancelRotation(ctx context.Context, in *struct {
-	ID rotation.ID `path:"id"`
+	ID    rotation.ID `path:"id"`
+	Force bool        `query:"force" doc:"For admins: also end a rotation that is probing, and drop its key."`
 },
 ) (*reply[client.Rotation], error) {
-	r, err := a.Engine.Cancel(ctx, in.ID)
+	if in.Force {
+		if err := a.allow(ctx, access.ForceRotation); err != nil {
+			return nil, err
+		}
+	}
+	return rotationReply(a.Engine.Cancel(ctx, in.ID, rotation.Request{By: callerOf(ctx).name(), Force: in.Force}))
+}
+
+func (a *api) skipRotation(ctx context.Context, in *InShop) (*reply[client.Rotation], error) {
+	return rotationReply(a.Engine.Skip(ctx, in.Shop, callerOf(ctx).name()))
+}
+
+func rotationReply(r *rotation.Rotation, err error) (*reply[client.Rotation], error) {
 	if err != nil {
 		return nil, err
 	}

@@ -41,6 +41,7 @@ func ShopView(s *rotation.Shop, now time.Time) client.Shop {
 func RotationView(r *rotation.Rotation) client.Rotation {
 	return client.Rotation{
 		ID: string(r.ID), Shop: string(r.Shop), State: client.State(r.State), Message: r.Summary(), Trigger: client.Trigger(r.Trigger),
+		StartedBy: string(r.StartedBy), SubmittedBy: string(r.SubmittedBy),
 		Reason: r.Reason, Forced: r.Forced, Issuing: r.Issuing, Generation: int64(r.Generation), Fingerprint: r.Fingerprint,
 		CreatedAt: r.CreatedAt, ReceivedAt: optional(r.ReceivedAt), EndedAt: optional(r.EndedAt),
 		ConfirmedMS: r.TimeToConfirm().Milliseconds(),

@@ -145,23 +145,3 @@ func (r *rotator) finish(rotation *client.Rotation) error {
 		}
 	})
 }
-
-func cancelCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "cancel SHOP", Short: "Cancel the rotation that is awaiting a key", Args: cobra.ExactArgs(1)}
-	return remote(cmd, func(ctx context.Context, c *call) error {
-		shop, err := c.Shop(ctx, c.args[0])
-		if err != nil {
-			return err
-		}
-		for _, open := range shop.OpenRotations {
-			if open.State == client.AwaitingKey {
-				rotation, err := c.CancelRotation(ctx, open.ID)
-				if err != nil {
-					return err
-				}
-				return show(c, rotation, func(w io.Writer) { row(w, rotation.Message) })
-			}
-		}
-		return fmt.Errorf("no rotation of %s is awaiting a key", shop.Name)
-	})
-}

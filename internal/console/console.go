@@ -62,6 +62,7 @@ func Mount(router *gin.Engine, options Options) {
 	site.POST("/shops/:shop/rotate", c.page(access.StartRotation, c.submit))
 	site.GET("/shops/:shop/rotations/:id", c.page(access.ReadRotation, c.timeline))
 	site.POST("/shops/:shop/rotations/:id/cancel", c.page(access.CancelRotation, c.cancel))
+	site.POST("/shops/:shop/skip", c.page(access.CancelRotation, c.skip))
 	site.GET("/audit", c.page(access.ListAudit, c.audit))
 }
 
@@ -85,6 +86,8 @@ type visit struct {
 }
 
 func (v *visit) shopName() rotation.ShopName { return rotation.ShopName(v.Param("shop")) }
+
+func (v *visit) name() rotation.Principal { return rotation.Principal(v.principal.Name) }
 
 // form never parses a multipart body, which could spill a key into a temporary file.
 func (v *visit) form(name string) string { return v.Request.PostForm.Get(name) }

@@ -22,12 +22,18 @@ var (
 )
 
 var pages = template.Must(template.New("").Funcs(template.FuncMap{
-	"tone":  tone,
-	"words": func(word any) string { return strings.ReplaceAll(fmt.Sprint(word), "_", " ") },
-	"stamp": func(t time.Time) string { return t.UTC().Format("2006-01-02 15:04:05 UTC") },
-	"ms":    func(ms int64) string { return schedule.FormatDuration(time.Duration(ms) * time.Millisecond) },
-	"since": func(from, to time.Time) string { return schedule.FormatDuration(to.Sub(from)) },
+	"tone":    tone,
+	"words":   func(word any) string { return strings.ReplaceAll(fmt.Sprint(word), "_", " ") },
+	"starter": starter,
+	"stamp":   func(t time.Time) string { return t.UTC().Format("2006-01-02 15:04:05 UTC") },
+	"ms":      func(ms int64) string { return schedule.FormatDuration(time.Duration(ms) * time.Millisecond) },
+	"since":   func(from, to time.Time) string { return schedule.FormatDuration(to.Sub(from)) },
 }).ParseFS(files, "pages/*.html"))
+
+// starter names who started a rotation, or what did if it was nobody.
+func starter(r client.Rotation) string {
+	return (&rotation.Rotation{StartedBy: rotation.Principal(r.StartedBy), Trigger: rotation.Trigger(r.Trigger)}).Starter()
+}
 
 // tone maps any state's name to the class that colours it.
 func tone(state any) string {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/access"
 	"github.com/keyrelay/keyrelay/internal/api"
 	"github.com/keyrelay/keyrelay/internal/rotation"
 )
@@ -49,7 +50,7 @@ func (c *console) showGuide(ctx context.Context, v *visit, failure error) error 
 }
 
 func (c *console) preflight(ctx context.Context, v *visit) error {
-	r, err := c.Engine.Open(ctx, v.shopName(), rotation.Request{})
+	r, err := c.Engine.Open(ctx, v.shopName(), rotation.Request{By: v.name()})
 	switch {
 	case err != nil:
 		return c.showGuide(ctx, v, err)
@@ -66,7 +67,7 @@ func (c *console) submit(ctx context.Context, v *visit) error {
 	if err != nil {
 		return c.showGuide(ctx, v, err)
 	}
-	r, unchanged, err := c.Engine.Submit(ctx, v.shopName(), key, rotation.Request{Reason: v.form("reason")})
+	r, unchanged, err := c.Engine.Submit(ctx, v.shopName(), key, rotation.Request{By: v.name(), Reason: v.form("reason")})
 	switch {
 	case err != nil:
 		return err
@@ -114,9 +115,24 @@ func (c *console) timeline(ctx context.Context, v *visit) error {
 
 func (c *console) cancel(ctx context.Context, v *visit) error {
 	r, err := c.rotation(ctx, v)
-	if err == nil {
-		_, err = c.Engine.Cancel(ctx, r.ID)
+	if err != nil {
+		return err
 	}
+	request := rotation.Request{By: v.name(), Force: v.form("force") != ""}
+	if request.Force {
+		if err := c.Gate.Allow(ctx, access.Request{Principal: v.principal, Action: access.ForceRotation, Shop: r.Shop, Subject: string(r.ID)}); err != nil {
+			return err
+		}
+	}
+	if _, err := c.Engine.Cancel(ctx, r.ID, request); err != nil {
+		return err
+	}
+	v.Redirect(http.StatusSeeOther, timelinePath(r))
+	return nil
+}
+
+func (c *console) skip(ctx context.Context, v *visit) error {
+	r, err := c.Engine.Skip(ctx, v.shopName(), v.name())
 	if err == nil {
 		v.Redirect(http.StatusSeeOther, timelinePath(r))
 	}

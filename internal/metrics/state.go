@@ -66,7 +66,7 @@ func gauges(s *rotation.Shop, now time.Time) map[*prometheus.Desc]float64 {
 		values[dueIn] = due.Sub(now).Seconds()
 	}
 	for _, r := range s.Rotations {
-		if r.State.Open() && !r.ReceivedAt.IsZero() {
+		if r.State.Open() && !r.ReceivedAt.IsZero() && !s.Overtaken(r) {
 			values[unfinished] = max(values[unfinished], now.Sub(r.ReceivedAt).Seconds())
 		}
 	}

@@ -85,3 +85,10 @@ func (b *budget) pause(d time.Duration) {
 		b.paused = until
 	}
 }
+
+// resume ends a pause, because the vendor has served a request since it asked for it.
+func (b *budget) resume() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.paused = time.Time{}
+}

@@ -138,6 +138,9 @@ func (p *Prober) get(ctx context.Context, account rotation.Account, endpoint end
 	}
 	defer response.Body.Close()
 	reply := readReply(response)
+	if reply.ok() {
+		budget.resume()
+	}
 	budget.pause(reply.retryAfter)
 	return reply, nil
 }

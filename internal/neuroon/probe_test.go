@@ -84,6 +84,30 @@ func TestTakesOnlyTheVendorsWord(t *testing.T) {
 	}
 }
 
+func TestBackgroundProbesResumeOnceTheVendorHasServedAnUrgentOne(t *testing.T) {
+	vendor, down := sandbox.New(sandbox.Options{}), true
+	key := vendor.Rotate(string(account.ShopID))
+	prober := proberFor(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if !down {
+			vendor.ServeHTTP(w, r)
+			return
+		}
+		down = false
+		w.Header().Set("Retry-After", "600")
+		w.WriteHeader(http.StatusServiceUnavailable)
+	}))
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	for i, c := range []struct {
+		lane rotation.Lane
+		want rotation.Verdict
+	}{{rotation.Urgent, rotation.Unknown}, {rotation.Background, rotation.Unknown}, {rotation.Urgent, rotation.Accepted}, {rotation.Background, rotation.Accepted}} {
+		if got := prober.Probe(ctx, account, key, c.lane); got.Verdict != c.want {
+			t.Errorf("probe %d: got %+v, want %s", i, got, c.want)
+		}
+	}
+}
+
 func TestBackgroundProbesUseHalfOfTheLimitAndNeverDelayARotation(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		b := New(nil).budget(Environment{RateLimit: 60}, account, metadataEndpoint)

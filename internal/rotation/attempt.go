@@ -24,8 +24,10 @@ func BackOff(earlier int, longest time.Duration) time.Duration {
 	return wait + rand.N(wait/8)
 }
 
-// retry backs off, for no less than least.
-func (a *Attempt) retry(now time.Time, longest, least time.Duration) {
-	a.At = now.Add(max(BackOff(a.Failures, longest), least))
+// retry backs off, and waits as long as the vendor asks if that is longer. It heeds
+// a minute of that at most: the vendor's limits count by the minute, and a shop whose
+// new key waits has none that works.
+func (a *Attempt) retry(now time.Time, longest, retryAfter time.Duration) {
+	a.At = now.Add(max(BackOff(a.Failures, longest), min(retryAfter, time.Minute)))
 	a.Failures++
 }

@@ -10,14 +10,16 @@ import (
 )
 
 // spawn runs work in the background, unless the engine is closing.
-func (e *Engine) spawn(work func()) {
-	if e.enter() {
-		go func() {
-			defer e.running.Done()
-			defer redact.Recover(e.Log)
-			work()
-		}()
+func (e *Engine) spawn(work func()) (started bool) {
+	if !e.enter() {
+		return false
 	}
+	go func() {
+		defer e.running.Done()
+		defer redact.Recover(e.Log)
+		work()
+	}()
+	return true
 }
 
 // enter counts work that Close must wait for, and refuses it after Close.

@@ -9,25 +9,25 @@ import (
 	"github.com/keyrelay/keyrelay/apikey"
 )
 
-const (
-	// maxCalls bounds the calls for one rotation that may have been carried out.
-	maxCalls = 3
-	// issuerPatience is how long an issuer's key is kept although it is rejected:
-	// the vendor may be slow to know it, and it exists nowhere else.
-	issuerPatience = 5 * time.Minute
-)
+// issuerPatience is how long an issuer's key is kept although it is rejected: the
+// vendor may be slow to know it, and it exists nowhere else.
+const issuerPatience = 5 * time.Minute
 
 // A Call is a shop's dealings with its issuer. Each call kills the shop's key,
-// so it is the one step that must not simply be repeated: it is recorded before
-// it is made, and a call with no known outcome is settled by probing the old key.
+// so it is the one step that must not simply be repeated. It is recorded before it
+// is made. If its outcome is unknown, it is repeated only when the old key, which
+// worked just before it, has died: until then it may yet land, and would kill the
+// key of the next call.
 type Call struct {
+	Serial     Serial     `json:"serial,omitempty"`
 	Rotation   ID         `json:"rotation"`
 	State      callState  `json:"state"`
 	Generation Generation `json:"generation"` // of the key that it replaces
 	Count      int        `json:"count,omitempty"`
 	Next       Attempt    `json:"next,omitzero"`
-	Unsent     bool       `json:"unsent,omitempty"`   // the last try did not reach the issuer
-	Reported   bool       `json:"reported,omitempty"` // a person has been asked for
+	KeyWorked  bool       `json:"key_worked,omitempty"` // so the old key's death shows that the call has landed
+	Unsent     bool       `json:"unsent,omitempty"`     // the last try did not reach the issuer
+	Reported   bool       `json:"reported,omitempty"`   // a person has been asked for
 	Failure    string     `json:"failure,omitempty"`
 }
 
@@ -35,6 +35,7 @@ type callState string
 
 const (
 	callWanted    callState = "wanted"
+	callPrepared  callState = "prepared"  // only until the end of the transaction
 	callUnderWay  callState = "under_way" // until Next.At at the latest
 	callUnsettled callState = "unsettled"
 )
@@ -54,11 +55,14 @@ func (p *plan) issue() {
 	case r == nil || !r.State.Open() || p.Key.Generation != call.Generation || p.Issuer == "":
 		p.endCall()
 		return
-	case p.rotationIn(Probing) != nil:
+	case p.keyOnItsWay() != nil:
 		// Someone has brought a key, which another call would kill.
-	case call.State == callUnsettled:
-		p.claim(&call.Next, func(ctx context.Context) { p.e.settleCall(ctx, p.Shop) })
-	case p.due(call.Next.At):
+		if call.State == callPrepared {
+			call.State, call.Next.At = callWanted, never
+		}
+	case call.State == callWanted:
+		p.claim(&call.Next, func(ctx context.Context) { p.e.prepareCall(ctx, p.Shop) })
+	case call.State == callPrepared:
 		call.State = callUnderWay
 		call.Next.At = p.now.Add(p.e.Issuers[p.Issuer].Timeout + lease)
 		call.Count++
@@ -67,10 +71,32 @@ func (p *plan) issue() {
 			p.note(r, StepIssuer, "calling %s", p.Issuer)
 		}
 		p.steps = append(p.steps, func(ctx context.Context) { p.e.callIssuer(ctx, p.Shop) })
+	case call.KeyWorked:
+		p.claim(&call.Next, func(ctx context.Context) { p.e.settleCall(ctx, p.Shop) })
+	case !call.Reported:
+		p.giveUpOnCall(r, "the old key was not known to work before it")
 	}
 	if r != nil {
 		r.Issuing = r.State == AwaitingKey && !call.Reported
 	}
+}
+
+// wantCall has the issuer bring a rotation's key. A call that is not settled yet
+// passes to that rotation, and no other is made.
+func (s *Shop) wantCall(r *Rotation) {
+	if s.Call == nil {
+		r.Problem = ""
+		s.Call = &Call{Serial: s.nextSerial(), State: callWanted, Generation: s.Key.Generation}
+	}
+	s.Call.Rotation = r.ID
+	if s.Call.State == callUnsettled && s.Call.Reported {
+		s.Call.KeyWorked = false // a person is about to kill it
+	}
+}
+
+// isStill reports whether nothing has become of a call since a step saw it.
+func (c *Call) isStill(seen *Call) bool {
+	return c != nil && c.Serial == seen.Serial && c.Count == seen.Count && c.State == seen.State
 }
 
 func (c *Call) interrupt() {
@@ -86,6 +112,31 @@ func (s *Shop) endCall() {
 	s.Call = nil
 }
 
+// prepareCall finds out whether the old key works just before a call.
+func (e *Engine) prepareCall(ctx context.Context, seen *Shop) {
+	var failed *PreflightError
+	// The issuer may have been away for long, and the old key is still alive.
+	if seen.Call.Unsent && !seen.rotation(seen.Call.Rotation).Forced {
+		_, failed = e.preflight(ctx, seen, 0)
+	}
+	answer := e.probeCurrent(ctx, seen, Urgent)
+	e.report(seen.Name, func(s *Shop) {
+		call := s.Call
+		if !call.isStill(seen.Call) || s.Head() != seen.Head() {
+			return
+		}
+		s.applyVerdict(answer)
+		switch {
+		case failed != nil:
+			s.callNotSent(fmt.Errorf("%w: %w", ErrNotSent, failed))
+		case call.Count > 0 && answer.Verdict == Accepted:
+			call.State, call.Next = callUnsettled, Attempt{} // so the last call has not landed after all
+		default:
+			call.State, call.KeyWorked = callPrepared, answer.Verdict == Accepted
+		}
+	})
+}
+
 // callIssuer makes the call, and does not return until its result is durable.
 func (e *Engine) callIssuer(ctx context.Context, seen *Shop) {
 	key, callErr := e.askIssuer(ctx, seen)
@@ -94,9 +145,9 @@ func (e *Engine) callIssuer(ctx context.Context, seen *Shop) {
 		sealed = e.seal(key)
 	}
 	e.insist(seen.Name, func(s *Shop) error {
-		ours := s.Call != nil && s.Call.Rotation == seen.Call.Rotation && s.Call.Count == seen.Call.Count
+		ours := s.Call != nil && s.Call.Serial == seen.Call.Serial && s.Call.Count == seen.Call.Count
 		if !key.IsZero() && s.generationOf(key.Fingerprint()) == 0 {
-			s.take(sealed, ByRequest, Request{}).KeepUntil = s.now.Add(issuerPatience)
+			s.take(sealed, ByRequest, Request{By: Principal("issuer:" + seen.Issuer)}).KeepUntil = s.now.Add(issuerPatience)
 			if ours {
 				s.endCall()
 			}
@@ -131,17 +182,6 @@ func (e *Engine) askIssuer(ctx context.Context, s *Shop) (apikey.Key, error) {
 	if !ok {
 		return apikey.Key{}, fmt.Errorf("%w: the server's configuration has no issuer %q", ErrNotSent, s.Issuer)
 	}
-	// The issuer may have been away for long, and the old key is still alive.
-	if r := s.rotation(s.Call.Rotation); s.Call.Unsent && !r.Forced {
-		if _, failed := e.preflight(ctx, s, 0); failed != nil {
-			return apikey.Key{}, fmt.Errorf("%w: %w", ErrNotSent, failed)
-		}
-		// A person has been asked for, and may have brought a key during preflight.
-		now, err := e.Ledger.Shop(ctx, s.Name)
-		if err != nil || now.Head() != s.Head() || now.rotationIn(Probing) != nil || now.rotation(r.ID) == nil {
-			return apikey.Key{}, fmt.Errorf("%w: the call was no longer sure to be wanted", ErrNotSent)
-		}
-	}
 	// Not even shutdown cuts the call short.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), issuer.Timeout)
 	defer cancel()
@@ -157,15 +197,21 @@ func (s *Shop) callFailed(err error) {
 		s.endCall()
 		return
 	}
-	s.hold(r, StepIssuer, "the call to the issuer failed: "+err.Error())
-	call.Failure = r.Problem
-	call.Unsent = errors.Is(err, ErrNotSent)
-	if !call.Unsent {
-		call.State, call.Next = callUnsettled, Attempt{}
+	if errors.Is(err, ErrNotSent) {
+		call.Count--
+		s.callNotSent(err)
 		return
 	}
-	call.State = callWanted
-	call.Count--
+	s.hold(r, StepIssuer, "the call to the issuer failed: "+err.Error())
+	call.State, call.Next, call.Failure = callUnsettled, Attempt{}, r.Problem
+	call.Reported = call.Reported && !call.Unsent // what people were told no longer holds
+	call.Unsent = false
+}
+
+func (s *Shop) callNotSent(err error) {
+	call, r := s.Call, s.rotation(s.Call.Rotation)
+	s.hold(r, StepIssuer, "the call to the issuer failed: "+err.Error())
+	call.State, call.Unsent, call.Failure = callWanted, true, r.Problem
 	call.Next.retry(s.now, time.Minute, 0)
 	if call.Next.Failures > 2 {
 		s.askForPerson(r, call.Failure+"; it is tried again every minute")
@@ -174,35 +220,33 @@ func (s *Shop) callFailed(err error) {
 
 // settleCall finds out from the old key whether a call was carried out.
 func (e *Engine) settleCall(ctx context.Context, seen *Shop) {
-	answer, lane := Answer{Verdict: None}, Urgent
+	answer, lane := Answer{Verdict: Unknown}, Urgent
 	if seen.Call.Reported {
 		lane = Background
 	}
 	if key, err := e.currentKey(ctx, seen); err == nil {
 		answer = e.probeAndConfirm(ctx, seen, key, lane)
-	} else if errors.Is(err, ErrKeyUnavailable) {
-		answer = Answer{Verdict: Unknown}
 	}
 	e.report(seen.Name, func(s *Shop) {
-		call, r := s.Call, s.rotation(seen.Call.Rotation)
-		if call == nil || r == nil || call.State != callUnsettled || call.Count != seen.Call.Count || s.Head() != seen.Head() {
+		call := s.Call
+		if !call.isStill(seen.Call) || !call.KeyWorked || s.Head() != seen.Head() {
 			return
 		}
 		s.applyVerdict(answer)
-		switch {
-		case answer.Verdict == Rejected && call.Count < maxCalls:
-			s.note(r, StepIssuer, "the old key is dead, so the call was carried out and its key is lost; asking again")
-			call.State = callWanted
-			call.Next = Attempt{At: s.now.Add(time.Duration(call.Count-1) * 2 * time.Second)}
-			call.Reported = false
-		case answer.Verdict == Rejected:
-			s.askForPerson(r, fmt.Sprintf("%s; the old key is dead, and %d calls brought no new one", call.Failure, call.Count))
-			s.endCall()
-		default:
-			s.askForPerson(r, call.Failure+"; the old key is not known to be dead, so the call may yet be carried out and is not repeated")
+		r := s.rotation(call.Rotation)
+		if answer.Verdict != Rejected {
+			s.giveUpOnCall(r, "the old key is not known to be dead")
 			call.Next.retry(s.now, time.Minute, answer.RetryAfter)
+			return
 		}
+		s.note(r, StepIssuer, "the old key has died, so the call was carried out and its key is lost; asking again")
+		call.State, call.Next, call.Reported = callWanted, Attempt{}, false
 	})
+}
+
+// giveUpOnCall leaves a call whose outcome is unknown to a person.
+func (s *Shop) giveUpOnCall(r *Rotation, why string) {
+	s.askForPerson(r, fmt.Sprintf(`%s; %s, so the call may yet be carried out and is not repeated. Once it cannot, "keyrelay cancel %s" allows another`, s.Call.Failure, why, s.Name))
 }
 
 func (s *Shop) askForPerson(r *Rotation, problem string) {

@@ -36,8 +36,8 @@ func TestCallsThatKeepLosingTheirKeyAreBounded(t *testing.T) {
 	w.issue = func() (apikey.Key, error) { w.vendor.rotate(); return apikey.Key{}, errTimeout }
 	id := w.open()
 	w.wait(10*time.Minute, 5*time.Second)
-	want(w, "calls", w.calls.Load(), 3)
-	w.wantState(id, rotation.AwaitingKey, "3 calls brought no new one")
+	want(w, "calls", w.calls.Load(), 2)
+	w.wantState(id, rotation.AwaitingKey, "is not repeated")
 	w.wantEvents(rotation.RotationStalled, rotation.KeyRejected)
 }
 
@@ -48,7 +48,6 @@ func TestACallThatMayYetLandIsWatchedAndNotRepeated(t *testing.T) {
 	id := w.open()
 	w.wait(time.Hour, time.Minute)
 	w.restart()
-	want(w, "asking again", w.open(), id)
 	want(w, "calls", w.calls.Load(), 1)
 	w.wantText(w.wantEvents(rotation.RotationStalled)[0].Message, "is not repeated")
 
@@ -82,10 +81,10 @@ func TestNoSecondCallStartsWhileOneIsUnderWay(t *testing.T) {
 	w.must(err)
 	reached()
 	hangUp()
-	_, err = w.Cancel(t.Context(), first.ID)
+	w.cancel(first.ID)
+	second, err := w.Open(t.Context(), shop, rotation.Request{})
 	w.must(err)
-	_, err = w.Open(t.Context(), shop, rotation.Request{})
-	w.must(err)
+	want(w, "nobody is asked to click", second.Issuing, true)
 	release()
 	want(w, "calls", w.calls.Load(), 1)
 	want(w, "generation", w.shop().Key.Generation, 2)

@@ -23,6 +23,12 @@ type (
 	EnvironmentName string
 )
 
+// A Principal is the name of someone or something that calls Keyrelay.
+type Principal string
+
+// System stands for Keyrelay, in what it does by itself.
+const System Principal = "keyrelay"
+
 // A ShopID is the vendor's name for a shop.
 type ShopID string
 

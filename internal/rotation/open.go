@@ -2,7 +2,6 @@ package rotation
 
 import (
 	"context"
-	"fmt"
 )
 
 // Open runs preflight and then opens a rotation, or takes the open one. If the
@@ -21,7 +20,7 @@ func (e *Engine) Open(ctx context.Context, name ShopName, request Request) (r *R
 		if r != nil {
 			return nil
 		}
-		r = s.open(ByRequest, request.Reason)
+		r = s.open(ByRequest, request)
 		if failed != nil {
 			r.Forced = true
 			warnings = append(warnings, failed.Problems...)
@@ -41,16 +40,16 @@ func (s *Shop) rotationByIssuer(seen *Shop) *Rotation {
 	case s.Key.Generation != seen.Key.Generation:
 		return s.rotation(s.Key.Rotation)
 	}
-	return s.rotationIn(Probing)
+	return s.keyOnItsWay()
 }
 
 // open returns the rotation that awaits a key, after opening one if none does.
-func (s *Shop) open(trigger Trigger, reason string) *Rotation {
+func (s *Shop) open(trigger Trigger, request Request) *Rotation {
 	r := s.rotationIn(AwaitingKey)
 	if r == nil {
-		r = s.newRotation(trigger, reason)
+		r = s.newRotation(trigger, request)
 		r.OpenedAhead = true
-		s.note(r, StepOpened, "opened by %s", trigger)
+		s.note(r, StepOpened, "opened by %s", r.Starter())
 	}
 	return r
 }
@@ -58,6 +57,7 @@ func (s *Shop) open(trigger Trigger, reason string) *Rotation {
 // ready records a preflight that passed or was overridden, and so allows a call
 // to the issuer.
 func (s *Shop) ready(r *Rotation, warnings []string, passed bool) {
+	r.Warnings = nil // those of an earlier preflight
 	r.warn(warnings...)
 	if passed {
 		r.PreflightAt = s.now
@@ -66,32 +66,7 @@ func (s *Shop) ready(r *Rotation, warnings []string, passed bool) {
 		r.OverriddenAt = s.now
 		s.note(r, StepPreflight, "failed, and overridden by force")
 	}
-	if s.Issuer != "" && s.Call == nil {
-		r.Problem = ""
-		s.Call = &Call{Rotation: r.ID, State: callWanted, Generation: s.Key.Generation}
+	if s.Issuer != "" {
+		s.wantCall(r)
 	}
-}
-
-// Cancel ends a rotation that awaits a key. If the schedule is due, it skips
-// this turn.
-func (e *Engine) Cancel(ctx context.Context, id ID) (*Rotation, error) {
-	r, err := e.Ledger.Rotation(ctx, id)
-	if err != nil {
-		return nil, err
-	}
-	if r.State != AwaitingKey {
-		return nil, fmt.Errorf("%w; this one is %s", ErrNotCancellable, r.State)
-	}
-	_, err = e.update(ctx, r.Shop, func(s *Shop) error {
-		r = s.rotation(id)
-		if r == nil || r.State != AwaitingKey {
-			return fmt.Errorf("%w; this one has just moved on", ErrNotCancellable)
-		}
-		s.end(r, Cancelled, "cancelled before a key came")
-		if r.Scheduled {
-			s.Calendar.From = s.now
-		}
-		return nil
-	})
-	return r, err
 }

@@ -93,7 +93,7 @@ func (e *Engine) notePrevious(ctx context.Context, s *Shop, key apikey.Key) erro
 		case Unknown:
 			s.addFallback(sealed)
 		case Rejected: // while this swap was reading
-			s.take(sealed, Restored, Request{Reason: forcedWasRejected})
+			s.take(sealed, Restored, Request{By: System, Reason: forcedWasRejected})
 		}
 		return nil
 	})

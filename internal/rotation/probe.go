@@ -13,6 +13,7 @@ func (e *Engine) probe(ctx context.Context, seen *Shop, candidate *Rotation) {
 	if candidate.Probe.Failures == 0 {
 		e.readLocationsAhead(seen, candidate.ID)
 	}
+	vendorAnswers := e.reachMeanwhile(ctx, seen, candidate)
 	var answer Answer
 	key, err := e.Sealer.OpenKey(candidate.Sealed)
 	if err != nil {
@@ -20,6 +21,7 @@ func (e *Engine) probe(ctx context.Context, seen *Shop, candidate *Rotation) {
 	} else {
 		answer = e.probeAndConfirm(ctx, seen, key, Urgent)
 	}
+	ignored := answer.Verdict == Unknown && <-vendorAnswers
 	if candidate.Force && answer.Verdict == Unknown {
 		// So that the commit can seal it. A store that is stuck is not waited for.
 		briefly, cancel := context.WithTimeout(ctx, time.Second)
@@ -28,7 +30,7 @@ func (e *Engine) probe(ctx context.Context, seen *Shop, candidate *Rotation) {
 	}
 	// A key that was submitted later has won the race. It stays if it works.
 	rival := Answer{Verdict: Rejected}
-	if seen.Key.Submitted > candidate.Submitted && answer.Verdict != Rejected {
+	if seen.Key.Submitted > candidate.Submitted && (answer.Verdict == Accepted || answer.Verdict == Unknown && candidate.Force) {
 		rival = e.probeCurrent(ctx, seen, Urgent)
 	}
 
@@ -42,9 +44,9 @@ func (e *Engine) probe(ctx context.Context, seen *Shop, candidate *Rotation) {
 		case s.Key.Generation != seen.Key.Generation:
 			r.Probe = Attempt{} // the key that came between may have killed this one
 		case answer.Verdict == Unknown && (!r.Force || key.IsZero() || rival.Verdict != Rejected):
-			s.probeAgain(r, answer)
+			s.probeAgain(r, answer, ignored)
 		case rival.Verdict == Unknown:
-			s.probeAgain(r, rival)
+			s.probeAgain(r, rival, false)
 		case rival.Verdict == Accepted:
 			r.warn("this key works too; revoke it in the vendor's dashboard")
 			s.end(r, Superseded, "a key that was submitted later also works, and stays")
@@ -54,6 +56,24 @@ func (e *Engine) probe(ctx context.Context, seen *Shop, candidate *Rotation) {
 			e.commit(s, r, key, answer)
 		}
 	})
+}
+
+// reachMeanwhile asks, beside a repeated probe, whether the vendor answers at all.
+// That tells a key that gets no verdict from an outage, in which none does.
+func (e *Engine) reachMeanwhile(ctx context.Context, s *Shop, candidate *Rotation) <-chan bool {
+	answers := make(chan bool, 1)
+	if candidate.Probe.Failures == 0 || candidate.Stuck {
+		close(answers)
+		return answers
+	}
+	started := e.spawn(func() {
+		defer close(answers)
+		answers <- e.Vendor.Reach(ctx, s.Environment, 0) == nil
+	})
+	if !started {
+		close(answers)
+	}
+	return answers
 }
 
 // probeCurrent probes the shop's own key. Having none to probe counts as Rejected.
@@ -85,9 +105,19 @@ func (e *Engine) probeAndConfirm(ctx context.Context, s *Shop, key apikey.Key, l
 	return e.Vendor.Probe(ctx, s.Account, key, lane)
 }
 
-func (s *Shop) probeAgain(r *Rotation, answer Answer) {
+// probeAgain keeps a key that had no verdict. It is stuck once the vendor has twice
+// answered others and not it: the first time, an outage may just have been ending.
+func (s *Shop) probeAgain(r *Rotation, answer Answer, ignored bool) {
 	s.hold(r, StepProbe, "no verdict yet: "+answer.Why)
-	r.Probe.retry(s.now, duringOutage, answer.RetryAfter)
+	if ignored {
+		r.Ignored++
+	}
+	longest := duringOutage
+	if s.Overtaken(r) {
+		longest = atLeisure
+	}
+	r.Stuck = r.Ignored >= 2 || s.Overtaken(r)
+	r.Probe.retry(s.now, longest, answer.RetryAfter)
 }
 
 // reject drops a key: the only place that does so without a better one.

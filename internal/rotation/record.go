@@ -36,7 +36,7 @@ func (e *Engine) record(s *Shop, generation Generation, seen *Location, f findin
 		l.Swap.retry(s.now, l.longestWait(), f.retryAfter)
 	}
 	if !f.adopt.IsZero() {
-		s.take(e.seal(f.adopt), Adopted, Request{Reason: "found in " + l.String()})
+		s.take(e.seal(f.adopt), Adopted, Request{By: System, Reason: "found in " + l.String()})
 	} else if s.hasUsableKey() && f.differed && (f.state == Drifted || before.Holds == generation) {
 		s.reportDrift(l)
 	}

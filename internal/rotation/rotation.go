@@ -57,6 +57,7 @@ type Rotation struct {
 	State     State     `json:"state"`
 	Trigger   Trigger   `json:"trigger"`
 	Reason    string    `json:"reason,omitempty"`
+	StartedBy Principal `json:"started_by,omitempty"`
 	CreatedAt time.Time `json:"created_at"`
 	EndedAt   time.Time `json:"ended_at,omitzero"`
 
@@ -82,6 +83,14 @@ type Rotation struct {
 	fresh []Entry // added in this transaction
 }
 
+// Starter names who started the rotation, or what did if it was nobody.
+func (r *Rotation) Starter() string {
+	if r.StartedBy == "" || r.StartedBy == System {
+		return string(r.Trigger)
+	}
+	return string(r.StartedBy)
+}
+
 // readyAt is when the rotation last got past preflight, or zero if it never has.
 func (r *Rotation) readyAt() time.Time { return later(r.PreflightAt, r.OverriddenAt) }
 
@@ -90,11 +99,17 @@ type Candidate struct {
 	Fingerprint apikey.Fingerprint `json:"fingerprint,omitempty"`
 	Sealed      seal.Box           `json:"sealed,omitempty"` // until its verdict
 	Submitted   Serial             `json:"submitted,omitempty"`
+	SubmittedBy Principal          `json:"submitted_by,omitempty"`
 	ReceivedAt  time.Time          `json:"received_at,omitzero"`
 	Force       bool               `json:"force,omitempty"`
 	KeepUntil   time.Time          `json:"keep_until,omitzero"` // even if rejected
 	Probe       Attempt            `json:"probe,omitzero"`
 	Stalled     bool               `json:"stalled,omitempty"` // the channels know that it is slow
+
+	// Ignored counts the probes that had no verdict although the vendor was answering.
+	Ignored int `json:"ignored,omitempty"`
+	// Stuck says that no verdict is to be expected, so nothing waits for this key.
+	Stuck bool `json:"stuck,omitempty"`
 }
 
 // An Entry is one line of a rotation's timeline.
@@ -122,10 +137,10 @@ const (
 
 const maxTimeline = 300
 
-func (s *Shop) newRotation(trigger Trigger, reason string) *Rotation {
+func (s *Shop) newRotation(trigger Trigger, request Request) *Rotation {
 	r := &Rotation{
 		ID: ID("rot_" + strings.ToLower(rand.Text()[:20])), Shop: s.Name, Serial: s.nextSerial(),
-		State: AwaitingKey, Trigger: trigger, Reason: redact.Line(reason), CreatedAt: s.now,
+		State: AwaitingKey, Trigger: trigger, Reason: redact.Line(request.Reason), StartedBy: request.By, CreatedAt: s.now,
 	}
 	s.Rotations = append(s.Rotations, r)
 	return r

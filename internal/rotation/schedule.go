@@ -2,6 +2,7 @@ package rotation
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/keyrelay/keyrelay/internal/schedule"
@@ -16,6 +17,11 @@ func (s *Shop) NextRotation() time.Time {
 		return never
 	}
 	return s.Calendar.Schedule.Next(s.countsFrom())
+}
+
+func (s *Shop) isDue() bool {
+	due := s.NextRotation()
+	return !due.IsZero() && !due.After(s.now)
 }
 
 func (s *Shop) countsFrom() time.Time { return later(s.Key.ChangedAt, s.Calendar.From) }
@@ -56,10 +62,18 @@ func (p *plan) followSchedule() {
 	if opened || p.Calendar.Problem != "" {
 		p.remindOverdue(r, due)
 	}
-	// A key that is on its way may settle the matter, and a new one would kill it.
-	if !opened && p.Call == nil && p.rotationIn(Probing) == nil {
+	if !opened && p.Call == nil && !p.scheduleWaitsForKey() {
 		p.claim(&p.Calendar.Preflight, func(ctx context.Context) { p.e.openScheduled(ctx, p.Shop) })
 	}
+}
+
+// scheduleWaitsForKey reports whether a submitted key may settle the turn that is
+// due, so that a new one would only kill it. An issuer's key counts even if it is
+// stuck: the next would fare no better, and the issuer would be called without end.
+func (s *Shop) scheduleWaitsForKey() bool {
+	return s.keyOnItsWay() != nil || slices.ContainsFunc(s.Rotations, func(r *Rotation) bool {
+		return r.State == Probing && !r.KeepUntil.IsZero() && !s.Overtaken(r)
+	})
 }
 
 // remindAhead sends one reminder however many thresholds have passed.
@@ -93,20 +107,20 @@ func (e *Engine) openScheduled(ctx context.Context, seen *Shop) {
 	// Many shops can fall due together, and one answer from the vendor serves all.
 	warnings, failed := e.preflight(ctx, seen, 2*time.Second)
 	e.report(seen.Name, func(s *Shop) {
-		if open := s.rotationIn(AwaitingKey); !s.NextRotation().Equal(seen.NextRotation()) || open != nil && open.Scheduled || s.rotationIn(Probing) != nil {
+		if open := s.rotationIn(AwaitingKey); !s.NextRotation().Equal(seen.NextRotation()) || open != nil && open.Scheduled || s.scheduleWaitsForKey() {
 			s.Calendar.Preflight = Attempt{}
 			return
 		}
 		if failed != nil {
 			if s.Calendar.Problem == "" {
 				s.Calendar.RemindedAt = s.now
-				s.raise(RotationStalled, nil, "A rotation is due, but %s. It is tried again every minute.", failed)
+				s.raise(RotationStalled, nil, `A rotation is due, but %s. It is tried again every minute. To skip this turn, run "keyrelay cancel %s".`, failed, s.Name)
 			}
 			s.Calendar.Problem = failed.Error()
 			s.Calendar.Preflight.retry(s.now, time.Minute, 0)
 			return
 		}
-		r := s.open(BySchedule, "")
+		r := s.open(BySchedule, Request{By: System})
 		r.Scheduled = true
 		s.Calendar.Preflight = Attempt{}
 		s.Calendar.Problem = ""

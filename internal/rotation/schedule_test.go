@@ -87,8 +87,7 @@ func TestMissedRemindersComeAsOne(t *testing.T) {
 func TestCancellingADueRotationSkipsThatTurn(t *testing.T) {
 	w := scheduled(t, schedule.Schedule{Every: "12h"}, "")
 	w.wait(12*time.Hour, time.Hour)
-	_, err := w.Cancel(t.Context(), w.wantEvents(rotation.RotationDue)[0].Rotation)
-	w.must(err)
+	w.cancel(w.wantEvents(rotation.RotationDue)[0].Rotation)
 	w.wait(11*time.Hour, time.Hour)
 	w.wantEvents()
 	w.wait(time.Hour, time.Hour)

@@ -13,8 +13,9 @@ import (
 // maxPending bounds the keys of one shop that await a verdict.
 const maxPending = 100
 
-// A Request asks for a rotation.
+// A Request asks for a rotation, or for its end.
 type Request struct {
+	By     Principal
 	Reason string
 	// Force overrides an unknown verdict or a failed preflight, never a rejection.
 	Force bool
@@ -30,7 +31,7 @@ func (e *Engine) Submit(ctx context.Context, name ShopName, key apikey.Key, requ
 	_, err = e.update(ctx, name, func(s *Shop) error {
 		r = s.rotationOf(sealed.Fingerprint)
 		if r == nil && s.pendingKeys() >= maxPending {
-			return fmt.Errorf("%w: %d keys await a verdict; this one was not saved", ErrTooMany, maxPending)
+			return fmt.Errorf(`%w: %d keys await a verdict, so this one was not saved; drop one with "keyrelay cancel %s --force"`, ErrTooMany, maxPending, name)
 		}
 		r = s.take(sealed, ByRequest, request)
 		unchanged = r.State != Probing
@@ -47,24 +48,45 @@ func (e *Engine) seal(key apikey.Key) SealedKey {
 // is pending or current already keeps the rotation it has.
 func (s *Shop) take(key SealedKey, trigger Trigger, request Request) *Rotation {
 	if r := s.rotationOf(key.Fingerprint); r != nil {
-		if r.State == Probing && request.Force && !r.Force {
-			r.Force = true
-			r.Submitted = s.nextSerial()
-			r.Probe = Attempt{}
-			s.note(r, StepReceived, "key %s sent again, with force", key.Fingerprint)
-		}
+		s.probeNow(r, request)
 		return r
 	}
 	r := s.rotationIn(AwaitingKey)
 	if r == nil || trigger == Adopted || trigger == Restored {
-		r = s.newRotation(trigger, "")
+		r = s.newRotation(trigger, request)
 	}
 	r.State = Probing
 	r.Problem = ""
 	r.Reason = cmp.Or(redact.Line(request.Reason), r.Reason)
-	r.Candidate = Candidate{Fingerprint: key.Fingerprint, Sealed: key.Box, Submitted: s.nextSerial(), ReceivedAt: s.now, Force: request.Force}
-	s.note(r, StepReceived, "key %s sealed and saved", key.Fingerprint)
+	r.Candidate = Candidate{Fingerprint: key.Fingerprint, Sealed: key.Box, Submitted: s.nextSerial(), SubmittedBy: request.By, ReceivedAt: s.now, Force: request.Force}
+	s.note(r, StepReceived, "key %s from %s sealed and saved", key.Fingerprint, request.By)
 	return r
+}
+
+// probeNow cuts short the wait of a key that has no verdict, because someone has
+// sent it again. Keyrelay's own finding it again in a store is no reason to.
+func (s *Shop) probeNow(r *Rotation, request Request) {
+	switch {
+	case request.By == System:
+	case r.State != Probing:
+		s.Key.Probe = Attempt{}
+	case request.Force && !r.Force:
+		r.Force, r.Submitted, r.Probe = true, s.nextSerial(), Attempt{}
+		s.note(r, StepReceived, "key %s sent again by %s, with force", r.Fingerprint, request.By)
+	case r.Probe.Failures > 0:
+		r.Probe = Attempt{}
+	}
+}
+
+// keyOnItsWay returns the rotation of a submitted key that may be about to become
+// current, and that a new key would kill.
+func (s *Shop) keyOnItsWay() *Rotation {
+	return find(s.Rotations, func(r *Rotation) bool { return r.State == Probing && !r.Stuck })
+}
+
+// Overtaken reports whether a key that was submitted after r's is current, and works.
+func (s *Shop) Overtaken(r *Rotation) bool {
+	return s.Key.Submitted > r.Submitted && s.Key.Status == Accepted
 }
 
 // rotationOf returns the rotation of a key that is pending, or current and not

@@ -27,7 +27,7 @@ func TestARotationThatWasOpenedAheadWaitsOnAfterAWrongKey(t *testing.T) {
 	w.wantState(id, rotation.AwaitingKey, "rejects")
 	want(w, "the right key's rotation", w.submit(w.vendor.rotate()), id)
 	w.wantState(id, rotation.Done, "")
-	if _, err := w.Cancel(t.Context(), id); !errors.Is(err, rotation.ErrNotCancellable) {
+	if _, err := w.Cancel(t.Context(), id, rotation.Request{Force: true}); !errors.Is(err, rotation.ErrNotCancellable) {
 		t.Errorf("cancelling a finished rotation gave %v", err)
 	}
 }

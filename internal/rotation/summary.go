@@ -11,7 +11,10 @@ func (r *Rotation) Summary() string {
 	case r.State == AwaitingKey && r.Issuing:
 		return sentences(r.Problem, "Waiting for the issuer")
 	case r.State == AwaitingKey:
-		return sentences(r.Problem, "Waiting for a new key")
+		return sentences(r.Problem, fmt.Sprintf(`Waiting for a new key, which "keyrelay rotate %s" asks for`, r.Shop))
+	case r.State == Probing && r.Stuck:
+		return sentences(r.Problem, "The key is safe and holds nothing up, and will be swapped in if the vendor accepts it",
+			fmt.Sprintf(`If it is not wanted, an admin drops it with "keyrelay cancel %s --force --rotation %s"`, r.Shop, r.ID))
 	case r.State == Probing:
 		return sentences(r.Problem, "The key is safe, and will be swapped in as soon as the vendor accepts it")
 	case r.State.spreading():

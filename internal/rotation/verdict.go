@@ -36,7 +36,7 @@ func (s *Shop) rejectKey(why string) {
 	s.Key.Status, s.Key.RejectedAt, s.Key.RejectedWhy = Rejected, s.now, why
 	s.CheckAt = s.now // a store may hold the key that killed this one
 	for _, key := range s.Fallback {
-		s.take(key, Restored, Request{Reason: forcedWasRejected})
+		s.take(key, Restored, Request{By: System, Reason: forcedWasRejected})
 	}
 	s.Fallback = nil
 }
@@ -106,13 +106,14 @@ func (p *plan) reportDeadKey() {
 			string(p.Name) + ` --key-file -". If nobody has it: ` + advice
 	}
 	p.Key.Reported = true
-	p.raise(KeyRejected, p.open(ByCheck, p.Key.RejectedWhy), "%s %s", sentences("the shop's key no longer works", p.Key.RejectedWhy), advice)
+	p.raise(KeyRejected, p.open(ByCheck, Request{By: System, Reason: p.Key.RejectedWhy}), "%s %s", sentences("the shop's key no longer works", p.Key.RejectedWhy), advice)
 }
 
 // expectsKey reports whether a rotation explains the key's death: the issuer is being
 // called, or shortly before a person passed preflight or a key was submitted.
 func (s *Shop) expectsKey() bool {
-	return s.Call != nil && !s.Call.Unsent || slices.ContainsFunc(s.Rotations, func(r *Rotation) bool {
+	calling := s.Call != nil && (s.Call.State != callWanted || !s.Call.Unsent)
+	return calling || slices.ContainsFunc(s.Rotations, func(r *Rotation) bool {
 		return (r.State == AwaitingKey || r.State == Probing) && s.Key.RejectedAt.Sub(later(r.readyAt(), r.ReceivedAt)) < PasteWindow
 	})
 }

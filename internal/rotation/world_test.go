@@ -45,6 +45,8 @@ type world struct {
 	issue  func() (apikey.Key, error)
 	calls  atomic.Int64 // to the issuer
 
+	receiverDown atomic.Bool // of every consumer's webhook
+
 	*rotation.Engine
 	process *process
 
@@ -161,7 +163,13 @@ func (w *world) deliver() (told []rotation.ConsumerName) {
 	w.mu.Unlock()
 	for _, d := range pending {
 		err := w.Deliver(background, d, func(rotation.Webhook) error {
-			return w.process.call("send", func() error { told = append(told, d.Consumer); return nil })
+			return w.process.call("send", func() error {
+				if w.receiverDown.Load() {
+					return errReceiverDown
+				}
+				told = append(told, d.Consumer)
+				return nil
+			})
 		})
 		if err != nil {
 			w.queue([]rotation.Delivery{d})
@@ -219,7 +227,7 @@ func (w *world) open() rotation.ID {
 
 func (w *world) cancel(id rotation.ID) {
 	w.t.Helper()
-	_, err := w.Cancel(background, id)
+	_, err := w.Cancel(background, id, rotation.Request{By: "alice"})
 	w.must(err)
 }
 
