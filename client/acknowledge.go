@@ -1,28 +1,24 @@
 package client
 
 import (
+	"context"
 	"time"
+
+	"github.com/keyrelay/keyrelay/internal/redact"
 )
+
+// leaveTimeout bounds how long a Follower that is stopping waits for the server.
+const leaveTimeout = 3 * time.Second
 
 func (f *Follower) apply() {
 	var pause backOff
 	for f.life.Err() == nil {
 		h := f.latest.Load()
-		if h.Credential != nil {
-			if err := f.onChange(h.Credential); err != nil {
-				if f.life.Err() == nil {
-					f.options.Log.Error("cannot switch to the key; trying again", "generation", h.Generation, "error", err)
-				}
-				pause.sleep(f.life, 30*time.Second, h.replaced)
-				continue
-			}
-			pause = backOff{}
-			f.applied.Store(h.Credential)
-			select {
-			case f.ackNow <- struct{}{}:
-			default:
-			}
+		if h.Credential != nil && !f.switchTo(h.Credential) {
+			pause.sleep(f.life, 30*time.Second, h.replaced)
+			continue
 		}
+		pause = backOff{}
 		select {
 		case <-h.replaced:
 		case <-f.life.Done():
@@ -30,23 +26,50 @@ func (f *Follower) apply() {
 	}
 }
 
-func (f *Follower) onChange(credential *Credential) error {
-	if f.options.OnChange == nil {
-		return nil
+// switchTo calls OnChange, and has the server told how that went. While it fails the
+// old key is still the one acknowledged, so that the instance shows as lagging.
+func (f *Follower) switchTo(credential *Credential) (ok bool) {
+	var err error
+	if f.options.OnChange != nil {
+		err = f.options.OnChange(f.life, credential)
 	}
-	return f.options.OnChange(f.life, credential)
+	if err != nil && f.life.Err() != nil {
+		return false // it was interrupted, which is no problem of the instance's
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	before := f.ack
+	if err == nil {
+		f.ack.Fingerprint, f.ack.Problem = credential.Fingerprint, ""
+	} else {
+		f.options.Log.Error("cannot switch to the key; trying again", "generation", credential.Generation, "error", err)
+		f.ack.Problem = redact.Line(err.Error())
+	}
+	if f.ack != before {
+		select {
+		case f.ackNow <- struct{}{}:
+		default:
+		}
+	}
+	return err == nil
 }
 
-// acknowledge goes on with the old key while OnChange fails, so that the
-// instance shows as lagging and does not drop out.
+// acknowledge tells the server how this instance stands, at each change and every
+// minute, and last of all that it is leaving.
 func (f *Follower) acknowledge() {
-	var pause backOff
+	// An acknowledgement that was abandoned could arrive after the one that says that
+	// the instance has left, so those under way are given time to finish.
+	sending, cancel := context.WithCancel(context.WithoutCancel(f.life))
+	defer cancel()
+	context.AfterFunc(f.life, func() { sleep(sending, leaveTimeout, nil); cancel() })
+
 	select {
-	case <-f.ackNow: // the first key has been applied
+	case <-f.ackNow: // there is something to say
 	case <-f.life.Done():
 	}
+	var pause backOff
 	for f.life.Err() == nil {
-		err := f.client.Confirm(f.life, f.options.Shop, f.options.Consumer, Ack{f.applied.Load().Fingerprint, f.options.Instance})
+		err := f.send(sending, false)
 		if err == nil {
 			pause = backOff{}
 			sleep(f.life, heartbeat, f.ackNow)
@@ -57,4 +80,19 @@ func (f *Follower) acknowledge() {
 		}
 		pause.sleep(f.life, 15*time.Second, f.ackNow)
 	}
+	if err := f.send(sending, true); err != nil {
+		f.options.Log.Warn("cannot say that this instance is stopping, so it will be taken for silent", "error", err)
+	}
+}
+
+// send does nothing for an instance that has had no key to try, and so is unknown to the server.
+func (f *Follower) send(ctx context.Context, leaving bool) error {
+	f.mu.Lock()
+	ack := f.ack
+	f.mu.Unlock()
+	if ack == (Ack{}) {
+		return nil
+	}
+	ack.Instance, ack.Leaving = f.options.Instance, leaving
+	return f.client.Confirm(ctx, f.options.Shop, f.options.Consumer, ack)
 }

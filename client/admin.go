@@ -116,6 +116,18 @@ func (c *Client) Identify(ctx context.Context, key apikey.Fingerprint) (*KnownKe
 	return call[KnownKey](ctx, c, request{method: http.MethodGet, path: path("fingerprints", string(key))})
 }
 
+// A Channel is a place where people are told, and how it stands.
+type Channel struct {
+	Name         string     `json:"name"`
+	FailingSince *time.Time `json:"failing_since,omitempty"`
+	Error        string     `json:"error,omitempty" doc:"Why the last delivery failed, and what to do."`
+}
+
+// Channels lists the server's channels.
+func (c *Client) Channels(ctx context.Context) iter.Seq2[Channel, error] {
+	return list[Channel](ctx, c, path("channels"), url.Values{})
+}
+
 // TestChannel sends a channel an event, and fails if the receiver does not take it.
 func (c *Client) TestChannel(ctx context.Context, name string) error {
 	return do(ctx, c, request{method: http.MethodPost, path: path("channels", name, "test")})

@@ -15,20 +15,24 @@ func ExampleTransport() {
 	ctx := context.Background()
 	server := client.New(os.Getenv("KEYRELAY_ADDR"), os.Getenv("KEYRELAY_TOKEN"))
 	follower := server.Follow(ctx, client.FollowOptions{Shop: "acme", Consumer: "catalogue-sync"})
+	defer follower.Close()
 	neuroon := &http.Client{Transport: &client.Transport{Follower: follower}}
 
 	shop, err := follower.Current(ctx)
 	if err != nil {
-		log.Fatal(err)
+		log.Print(err)
+		return
 	}
 	url := shop.APIURL + "/api/plugin/shops/" + shop.ShopID + "/products/sync"
 	request, err := http.NewRequestWithContext(ctx, http.MethodPost, url, strings.NewReader(`{"products": []}`))
 	if err != nil {
-		log.Fatal(err)
+		log.Print(err)
+		return
 	}
 	response, err := neuroon.Do(request)
 	if err != nil {
-		log.Fatal(err)
+		log.Print(err)
+		return
 	}
 	defer response.Body.Close()
 	log.Print(response.Status)

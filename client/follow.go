@@ -35,7 +35,7 @@ type FollowOptions struct {
 	Instance string
 	// OnChange is called with the first key and with later ones, one call at a
 	// time. A key is acknowledged once it has returned nil; until then it is
-	// called again, with the newest key.
+	// called again, with the newest key, and its error shows in the shop's status.
 	OnChange func(context.Context, *Credential) error
 	// Log is slog.Default() unless set.
 	Log *slog.Logger
@@ -47,12 +47,14 @@ type Follower struct {
 	client  *Client
 	options FollowOptions
 	life    context.Context
+	stop    context.CancelFunc
 
-	latest  atomic.Pointer[held]
-	applied atomic.Pointer[Credential]
-	ackNow  chan struct{}
+	latest        atomic.Pointer[held]
+	ackNow        chan struct{}
+	acknowledging sync.WaitGroup
 
 	mu        sync.Mutex
+	ack       Ack // the key in use, and why a newer one is not
 	lastErr   error
 	refused   chan struct{} // closed at the first refusal that retrying cannot cure
 	interrupt context.CancelFunc
@@ -66,21 +68,31 @@ type held struct {
 	suspicion   suspicion
 }
 
-// Follow follows a shop's key until ctx ends. It does not wait for the server.
+// Follow follows a shop's key until ctx ends or [Follower.Close] is called. It does
+// not wait for the server.
 func (c *Client) Follow(ctx context.Context, options FollowOptions) *Follower {
 	if options.Instance == "" {
 		host, _ := os.Hostname()
 		options.Instance = cmp.Or(host, "instance") + "-" + strings.ToLower(rand.Text()[:5])
 	}
 	options.Log = cmp.Or(options.Log, slog.Default()).With("shop", options.Shop)
-	f := &Follower{client: c, options: options, life: ctx, ackNow: make(chan struct{}, 1), refused: make(chan struct{})}
+	f := &Follower{client: c, options: options, ackNow: make(chan struct{}, 1), refused: make(chan struct{})}
+	f.life, f.stop = context.WithCancel(ctx)
 	f.latest.Store(&held{replaced: make(chan struct{})})
 	go f.poll()
 	go f.apply()
 	if options.Consumer != "" {
-		go f.acknowledge()
+		f.acknowledging.Go(f.acknowledge)
 	}
 	return f
+}
+
+// Close stops following, and waits up to three seconds for the server to hear that
+// this instance is leaving. The end of Follow's context tells the server too, but a
+// program that exits at once gives that no time, and is then reported as silent.
+func (f *Follower) Close() {
+	f.stop()
+	f.acknowledging.Wait()
 }
 
 // Current returns the newest key. Before the first has come it waits, unless the
@@ -119,7 +131,7 @@ func (f *Follower) poll() {
 		old := f.latest.Load()
 		credential, err := f.fetch(old, wait)
 		if credential != nil {
-			f.options.Log.Info("following the key", "generation", credential.Generation, "fingerprint", credential.Fingerprint)
+			f.options.Log.Info("following the key", "generation", credential.Generation, "fingerprint", credential.Fingerprint, "status", credential.KeyStatus)
 			f.latest.Store(&held{Credential: credential, origin: parseOrigin(credential.APIURL), replaced: make(chan struct{})})
 			close(old.replaced)
 		}

@@ -103,7 +103,7 @@ const (
 	ConsumerWaiting   ConsumerState = "waiting"
 	ConsumerNotified  ConsumerState = "notified"
 	ConsumerConfirmed ConsumerState = "confirmed"
-	ConsumerGone      ConsumerState = "gone" // all its instances have dropped out
+	ConsumerGone      ConsumerState = "gone" // none of its instances is left; Error says if they did not stop cleanly
 )
 
 // A Consumer is a program that uses a shop's key.
@@ -114,8 +114,21 @@ type Consumer struct {
 	State         ConsumerState `json:"state" enum:"waiting,notified,confirmed,gone"`
 	Generation    int64         `json:"generation" doc:"The last that it confirmed."`
 	DelayMS       int64         `json:"delay_ms,omitempty" doc:"From Keyrelay's receiving that key to the confirmation."`
-	Error         string        `json:"error,omitempty"`
+	Error         string        `json:"error,omitempty" doc:"Why Keyrelay cannot vouch for it, whatever its state, and what to do."`
+	Warning       string        `json:"warning,omitempty" doc:"Its token will expire before the next rotation."`
 	Instances     []Instance    `json:"instances"`
+}
+
+// Label says in a word or two how the consumer stands, for people: "in trouble" if it
+// has an Error, "stopped" if it is gone with none, and otherwise its state.
+func (c Consumer) Label() string {
+	switch {
+	case c.Error != "":
+		return "in trouble"
+	case c.State == ConsumerGone:
+		return "stopped"
+	}
+	return string(c.State)
 }
 
 // An Instance is one running copy of a consumer.
@@ -125,12 +138,15 @@ type Instance struct {
 	Fingerprint apikey.Fingerprint `json:"fingerprint"`
 	DelayMS     int64              `json:"delay_ms,omitempty" doc:"Absent if it started on this key."`
 	SeenAt      time.Time          `json:"seen_at"`
+	Problem     string             `json:"problem,omitempty" doc:"Why it could not take a key."`
 }
 
 // An Ack says which key a consumer uses.
 type Ack struct {
-	Fingerprint apikey.Fingerprint `json:"fingerprint" pattern:"^[0-9a-f]{16}$" patternDescription:"a fingerprint: 16 hex digits"`
+	Fingerprint apikey.Fingerprint `json:"fingerprint,omitempty" pattern:"^[0-9a-f]{16}$" patternDescription:"a fingerprint: 16 hex digits" doc:"Of the key in use. Needed unless there is a problem or the instance is leaving."`
 	Instance    string             `json:"instance,omitempty" maxLength:"200" doc:"An instance repeats its ack every minute, and drops out after two."`
+	Problem     string             `json:"problem,omitempty" doc:"Why it could not take a key. The first 1,000 characters are kept, masked."`
+	Leaving     bool               `json:"leaving,omitempty" doc:"The instance is stopping, and is not to be taken for silent."`
 }
 
 // A State is where a rotation stands.
@@ -196,6 +212,7 @@ type Credential struct {
 	Fingerprint apikey.Fingerprint `json:"fingerprint"`
 	ShopID      string             `json:"shop_id"`
 	APIURL      string             `json:"api_url"`
+	KeyStatus   KeyStatus          `json:"key_status"` // when the key was read
 }
 
 // A Page is part of a list. Next is the cursor for the rest, and empty at the end.

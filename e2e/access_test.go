@@ -45,6 +45,7 @@ var rules = map[string]string{
 	"DELETE /v1/tokens/:name":                  "",
 	"GET /v1/audit":                            "auditor",
 	"GET /v1/audit/verify":                     "auditor",
+	"GET /v1/channels":                         "operator auditor",
 	"POST /v1/channels/:name/test":             "",
 	"GET /v1/channels/:name/secret":            "",
 	"GET /v1/issuers/:name/secret":             "",
@@ -212,7 +213,8 @@ func TestOIDCTokensMapToRolesByAudienceAndClaims(t *testing.T) {
 	b := newBed(t)
 	issuer := get(mockoidc.Run())(b)
 	t.Cleanup(func() { _ = issuer.Shutdown() })
-	b.extra = fmt.Sprintf("oidc:\n- {issuer: %q, audience: keyrelay, claims: {repository: acme/shop, groups: web}, role: consumer, shops: [acme]}\n", issuer.Issuer())
+	b.extra = fmt.Sprintf("oidc:\n- {issuer: %q, audience: keyrelay, claims: {repository: acme/shop, groups: web}, role: consumer, shops: [acme]}\n"+
+		"- {issuer: %[1]q, audience: deploy, claims: {repository: acme/shop}, name: deploy, role: consumer, shops: [acme]}\n", issuer.Issuer())
 	b.start()
 	b.register()
 	b.rotate()
@@ -227,6 +229,13 @@ func TestOIDCTokensMapToRolesByAudienceAndClaims(t *testing.T) {
 	b.wantReply(b.raw(bearer(get(mockoidc.RandomKeypair(2048))(b), nil), "GET", "/v1/shops/acme/key", ""), 401, "")
 	for _, change := range []jwt.MapClaims{{"aud": "other"}, {"exp": 1}, {"repository": "acme/shop2"}, {"groups": nil}, {"iss": b.vendorURL}} {
 		b.wantReply(b.raw(bearer(issuer.Keypair, change), "GET", "/v1/shops/acme/key", ""), 401, "")
+	}
+
+	// Only under a rule with a name does a job keep its consumer when its subject changes.
+	for audience, status := range map[string]int{"keyrelay": 403, "deploy": 200} {
+		consumer := "/v1/shops/acme/consumers/" + audience
+		b.wantReply(b.raw(bearer(issuer.Keypair, jwt.MapClaims{"aud": audience}), "PUT", consumer, ""), 200, "")
+		b.wantReply(b.raw(bearer(issuer.Keypair, jwt.MapClaims{"aud": audience, "sub": "job:environment:prod"}), "PUT", consumer, ""), status, "")
 	}
 }
 

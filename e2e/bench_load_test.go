@@ -3,6 +3,7 @@ package e2e
 import (
 	"bufio"
 	"database/sql"
+	"encoding/json"
 	"fmt"
 	"io"
 	"log/slog"
@@ -34,7 +35,7 @@ const keyPath = "/v1/shops/acme/key"
 // bareGin serves the key route's reply after calling first, and checks nothing.
 func (b *bench) bareGin(first func(*gin.Context)) string {
 	key, router := keytest.New(), gin.New()
-	body := api.Credential{Key: key.Reveal(), Generation: 1, Fingerprint: key.Fingerprint(), ShopID: shopID, APIURL: b.vendorURL}
+	body := api.Credential{Key: key.Reveal(), Generation: 1, Fingerprint: key.Fingerprint(), KeyStatus: client.KeyAccepted, ShopID: shopID, APIURL: b.vendorURL}
 	router.GET("/v1/shops/:shop/key", first, func(c *gin.Context) {
 		c.Header("Cache-Control", "no-store")
 		c.Header("X-Content-Type-Options", "nosniff")
@@ -58,7 +59,19 @@ func BenchmarkKeyReads(t *testing.B) {
 		}
 	}
 	request := rawRequest("GET", keyPath, b.reader.Token, "")
-	row{measure: "Key reads, against a bare Gin handler", on: b.on, unit: "a second", target: "≥ 0.6×"}.take(9, b.load(b.reader.Addr, request), b.load(b.bareGin(query), request))
+	row{measure: "Key reads, against a bare Gin handler", on: b.on, unit: "a second", target: "≥ 0.6×"}.take(9, b.load(b.reader.Addr, http.StatusOK, request), b.load(b.bareGin(query), http.StatusOK, request))
+}
+
+func BenchmarkHeartbeats(t *testing.B) {
+	b := newBench(t)
+	var beats [][]byte
+	for n := range 500 {
+		ack := client.Ack{Fingerprint: b.status().Fingerprint, Instance: fmt.Sprint("host-", n)}
+		b.must(b.reader.Confirm(b.Context(), shop, "app", ack))
+		beats = append(beats, rawRequest("POST", appAck, b.reader.Token, string(get(json.Marshal(ack))(b.bed))))
+	}
+	reads := b.load(b.reader.Addr, http.StatusOK, rawRequest("GET", keyPath, b.reader.Token, ""))
+	row{measure: "Heartbeats of 500 instances, against key reads", on: b.on, unit: "a second", target: "≥ 0.5×"}.take(15, b.load(b.reader.Addr, http.StatusNoContent, beats...), reads)
 }
 
 func BenchmarkWakingReaders(t *testing.B) {
@@ -85,7 +98,7 @@ func BenchmarkWakingReaders(t *testing.B) {
 		for i, w := range b.wires(url, readers) {
 			defer w.Close()
 			get(w.Write(rawRequest("GET", path, tokens[i%consumers], "")))(b.bed)
-			all.Go(func() { want(b.bed, "a reader's reply", w.gets200(), true) })
+			all.Go(func() { want(b.bed, "a reader's reply", w.gets(http.StatusOK), true) })
 		}
 		time.Sleep(time.Second)
 		return millis(func() { trigger(); all.Wait() })
@@ -115,7 +128,7 @@ func BenchmarkProxy(t *testing.B) {
 	bare := httputil.NewSingleHostReverseProxy(get(url.Parse(b.vendorURL))(b.bed))
 	bare.Transport = outbound.Transport() // the default keeps two connections, which would flatter us
 	request := rawRequest("POST", syncPath, "", strings.Repeat("x", 1024))
-	row{measure: "Proxied POSTs of 1 KiB, against a bare ReverseProxy", unit: "a second", target: "≥ 0.9×"}.take(9, b.load("http://"+proxy.Addr, request), b.load(b.listen(bare.ServeHTTP), request))
+	row{measure: "Proxied POSTs of 1 KiB, against a bare ReverseProxy", unit: "a second", target: "≥ 0.9×"}.take(9, b.load("http://"+proxy.Addr, http.StatusOK, request), b.load(b.listen(bare.ServeHTTP), http.StatusOK, request))
 	row{measure: "An idle agent's peak memory", unit: "MiB", target: "< 40 MiB", ours: []float64{idle.peakMiB()}}.report()
 }
 

@@ -7,6 +7,8 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 	"golang.org/x/text/encoding/unicode"
+
+	"github.com/keyrelay/keyrelay/internal/schedule"
 )
 
 // TestCommandLine runs the scripts in testdata/cli, each against a server of its own.
@@ -41,6 +43,10 @@ func (b *bed) scriptCommands() map[string]func(*testscript.TestScript, bool, []s
 		},
 		// vendor up|down
 		"vendor": func(_ *testscript.TestScript, _ bool, args []string) { b.vendorDown.Store(args[0] == "down") },
+		// later DURATION: move the server's clock on.
+		"later": func(_ *testscript.TestScript, _ bool, args []string) {
+			b.skew.Add(int64(get(schedule.ParseDuration(args[0]))(b)))
+		},
 		// exits CODE ARGS...: run keyrelay, and want that exit code.
 		"exits": func(ts *testscript.TestScript, _ bool, args []string) {
 			err := ts.Exec("keyrelay", args[1:]...)

@@ -76,7 +76,11 @@ func TestTheCommandReferenceIsCurrent(t *testing.T) {
 }
 
 func TestTheAPIReferenceIsCurrent(t *testing.T) {
-	b, _ := started(t)
+	b := newBed(t)
+	b.extra = fmt.Sprintf("channels: {ops: {type: slack, url: %q}}\n", b.hook().url)
+	b.start()
+	b.register()
+	b.rotate()
 	var description bytes.Buffer
 	b.must(json.Indent(&description, []byte(b.raw(b.Client, "GET", "/openapi.json", "").body), "", "  "))
 	b.wantGenerated("docs/openapi.json", regexp.MustCompile(`"version": ".*"`).ReplaceAllString(description.String(), `"version": "dev"`)+"\n")
@@ -91,6 +95,7 @@ func TestTheAPIReferenceIsCurrent(t *testing.T) {
 	b.wantMentions("docs/rotations.md", matches(`EventType = "([\w.]+)"`, b.read("internal/rotation/events.go")))
 
 	get(b.PutShop(b.Context(), shop, client.ShopSpec{ShopID: shopID, Locations: threeStores, Schedule: &client.Schedule{Every: "1d"}}))(b)
+	b.must(b.expiring("app", "1h").Confirm(b.Context(), shop, "app", client.Ack{Instance: "one", Problem: "it is broken"}))
 	b.vendorDown.Store(true)
 	b.submit(b.vendor.Rotate(shopID), 0)
 	metrics, alerts := b.raw(b.Client, "GET", "/metrics", "").body, b.read("deploy/prometheus/alerts.yaml")

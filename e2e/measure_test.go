@@ -118,27 +118,28 @@ func rawRequest(method, path, token, body string) []byte {
 	return fmt.Appendf(nil, "%s %s HTTP/1.1\r\nHost: 127.0.0.1\r\nAuthorization: Bearer %s\r\nContent-Length: %d\r\n\r\n%s", method, path, token, len(body), body)
 }
 
-func (w wire) gets200() bool {
+func (w wire) gets(status int) bool {
 	response, err := http.ReadResponse(w.replies, nil)
 	if err != nil {
 		return false
 	}
 	_, err = io.Copy(io.Discard, response.Body)
-	return response.Body.Close() == nil && err == nil && response.StatusCode == http.StatusOK
+	return response.Body.Close() == nil && err == nil && response.StatusCode == status
 }
 
-// load returns a measure of requests a second, over 16 connections.
-func (b *bed) load(url string, request []byte) func() float64 {
+// load returns a measure of requests a second, over 16 connections. It sends the
+// requests in turn, and each must get the status.
+func (b *bed) load(url string, status int, requests ...[]byte) func() float64 {
 	wires := b.wires(url, 16)
 	return func() float64 {
 		const span = 400 * time.Millisecond
-		var answered atomic.Int64
+		var sent atomic.Int64
 		var all sync.WaitGroup
 		end := time.Now().Add(span)
 		for _, w := range wires {
 			all.Go(func() {
-				for ; time.Now().Before(end); answered.Add(1) {
-					if _, err := w.Write(request); err != nil || !w.gets200() {
+				for time.Now().Before(end) {
+					if _, err := w.Write(requests[int(sent.Add(1))%len(requests)]); err != nil || !w.gets(status) {
 						b.Error("a request failed")
 						return
 					}
@@ -146,7 +147,7 @@ func (b *bed) load(url string, request []byte) func() float64 {
 			})
 		}
 		all.Wait()
-		return float64(answered.Load()) / span.Seconds()
+		return float64(sent.Load()) / span.Seconds()
 	}
 }
 

@@ -53,5 +53,9 @@ when { principal.all_shops || resource is Shop && principal.shops.contains(resou
 permit (principal, action == Action::"shop.list", resource)
 when { principal.role == "operator" || principal.role == "auditor" };
 
+// A channel that fails leaves every shop's people untold.
+permit (principal, action == Action::"channel.list", resource)
+when { principal.role == "operator" || principal.role == "auditor" };
+
 permit (principal, action == Action::"audit.list", resource)
 when { principal.role == "auditor" };

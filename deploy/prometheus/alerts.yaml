@@ -25,6 +25,20 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations: {summary: "A consumer of {{ $labels.shop }} has not confirmed the key."}
+      - alert: KeyrelayConsumerInTrouble
+        expr: max by (shop, consumer, reason) (keyrelay_consumer_trouble) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "Consumer {{ $labels.consumer }} of {{ $labels.shop }} may not get the next key: {{ $labels.reason }}."}
+      - alert: KeyrelayConsumerTokenExpiring
+        expr: min by (shop, consumer) (keyrelay_consumer_token_expiring_seconds) < 7 * 86400
+        labels: {severity: warning}
+        annotations: {summary: "The token of consumer {{ $labels.consumer }} of {{ $labels.shop }} expires within a week."}
+      - alert: KeyrelayChannelFailing
+        expr: max by (channel) (keyrelay_channel_failing) == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "Deliveries to channel {{ $labels.channel }} fail."}
       - alert: KeyrelayVendorUnreachable
         expr: sum(increase(keyrelay_probes_total{verdict="unknown"}[15m])) > 0 unless sum(increase(keyrelay_probes_total{verdict!="unknown"}[15m])) > 0
         for: 10m

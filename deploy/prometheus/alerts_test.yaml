@@ -46,6 +46,33 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, shop: acme}
             exp_annotations: {summary: "A consumer of acme has not confirmed the key."}
+  - input_series: [{series: 'keyrelay_consumer_trouble{shop="acme",consumer="app",reason="silent"}', values: '1x30'}]
+    interval: 1m
+    alert_rule_test:
+      - {alertname: KeyrelayConsumerInTrouble, eval_time: 4m}
+      - alertname: KeyrelayConsumerInTrouble
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, shop: acme, consumer: app, reason: silent}
+            exp_annotations: {summary: "Consumer app of acme may not get the next key: silent."}
+  - input_series: [{series: 'keyrelay_consumer_token_expiring_seconds{shop="acme",consumer="app"}', values: '605200-60x30'}]
+    interval: 1m
+    alert_rule_test:
+      - {alertname: KeyrelayConsumerTokenExpiring, eval_time: 5m}
+      - alertname: KeyrelayConsumerTokenExpiring
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, shop: acme, consumer: app}
+            exp_annotations: {summary: "The token of consumer app of acme expires within a week."}
+  - input_series: [{series: 'keyrelay_channel_failing{channel="ops"}', values: '1x30'}]
+    interval: 1m
+    alert_rule_test:
+      - {alertname: KeyrelayChannelFailing, eval_time: 9m}
+      - alertname: KeyrelayChannelFailing
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: warning, channel: ops}
+            exp_annotations: {summary: "Deliveries to channel ops fail."}
   - input_series: [{series: 'keyrelay_probes_total{verdict="unknown"}', values: '0+1x30'}]
     interval: 1m
     alert_rule_test:

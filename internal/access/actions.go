@@ -34,6 +34,7 @@ const (
 	ReadAudit   Action = "audit.read"
 	VerifyAudit Action = "audit.verify"
 
+	ListChannels      Action = "channel.list"
 	TestChannel       Action = "channel.test"
 	ReadSigningSecret Action = "secret.read"
 )
@@ -50,7 +51,7 @@ const (
 // recording says how each action enters the audit trail when it is allowed.
 var recording = map[Action]recorded{
 	Login: onlyDenials, ListShops: onlyDenials, ReadShop: onlyDenials, ReadRotation: onlyDenials,
-	ListTokens: onlyDenials, ListAudit: onlyDenials, ReadAudit: onlyDenials, VerifyAudit: onlyDenials, ManageConsumers: onlyDenials,
+	ListChannels: onlyDenials, ListTokens: onlyDenials, ListAudit: onlyDenials, ReadAudit: onlyDenials, VerifyAudit: onlyDenials, ManageConsumers: onlyDenials,
 
 	PutShop: listed, DeleteShop: listed, StartRotation: listed, ForceRotation: listed, CancelRotation: listed,
 	RegisterConsumer: listed, DeleteConsumer: listed, SetWebhook: listed,

@@ -7,17 +7,18 @@ import (
 	"github.com/keyrelay/keyrelay/internal/rotation"
 )
 
-// A question is all that a policy can see of a request for a key.
+// A question is all that a policy can see of a request.
 type question struct {
 	principal string
 	role      Role
 	shops     string
+	action    Action
 	shop      rotation.ShopName
 }
 
-// decisions remembers answers about keys, which thousands of readers ask for at a
-// commit. Policies never change while the server runs, so none goes stale. A
-// revoked token is refused before it gets here.
+// decisions remembers answers about key reads and acknowledgements, which
+// thousands of instances ask for. Policies never change while the server runs, so
+// none goes stale. A revoked token is refused before it gets here.
 type decisions struct {
 	mu      sync.RWMutex
 	allowed map[question]bool

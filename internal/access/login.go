@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"strings"
 	"time"
+
+	"github.com/keyrelay/keyrelay/internal/rotation"
 )
 
 // A Principal is an authenticated caller.
@@ -17,7 +19,7 @@ type Principal struct {
 }
 
 var (
-	builtInAdmin = &Principal{Name: "admin", Grant: Grant{Role: Admin}}
+	builtInAdmin = &Principal{Name: string(rotation.BuiltInAdmin), Grant: Grant{Role: Admin}}
 	anonymous    = &Principal{Name: "anonymous"}
 )
 

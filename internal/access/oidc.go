@@ -16,6 +16,7 @@ import (
 
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/internal/outbound"
+	"github.com/keyrelay/keyrelay/internal/rotation"
 )
 
 // An OIDCRule gives a role to the bearers of an issuer's tokens.
@@ -23,6 +24,7 @@ type OIDCRule struct {
 	Issuer   string            `yaml:"issuer"`
 	Audience string            `yaml:"audience"`
 	Claims   map[string]string `yaml:"claims"` // each must equal the token's, or be in its list
+	Name     string            `yaml:"name"`   // if set, all who match are the one principal "oidc:NAME"
 	CAFile   string            `yaml:"ca_file"`
 	Grant    `yaml:",inline"`
 }
@@ -35,7 +37,18 @@ func (r OIDCRule) Check() error {
 	case len(r.Claims) == 0:
 		return errors.New("needs claims to match: a public issuer such as GitHub signs tokens for anyone")
 	}
-	return r.Grant.Check()
+	if r.Name == "" {
+		return r.Grant.Check()
+	}
+	return errors.Join(rotation.CheckName("name", r.Name), r.Grant.Check())
+}
+
+// principalName has a space or a colon in it, so that it cannot pass for a stored token's.
+func (r OIDCRule) principalName(token *oidc.IDToken) string {
+	if r.Name != "" {
+		return "oidc:" + r.Name
+	}
+	return token.Issuer + " " + token.Subject
 }
 
 func (r OIDCRule) matches(token *oidc.IDToken, claims map[string]json.RawMessage) bool {
@@ -126,8 +139,7 @@ func (g *Gate) identifyOIDC(ctx context.Context, raw string) (*Principal, error)
 	}
 	for _, rule := range issuer.rules {
 		if rule.matches(token, claims) && token.Subject != "" && !apikey.Within(token.Subject) {
-			// No token's name has a space, so this cannot pass for one.
-			return &Principal{Name: token.Issuer + " " + token.Subject, Grant: rule.Grant, ExpiresAt: token.Expiry}, nil
+			return &Principal{Name: rule.principalName(token), Grant: rule.Grant, ExpiresAt: token.Expiry}, nil
 		}
 	}
 	return nil, fmt.Errorf("%w: no oidc rule matches this one's audience and claims", ErrUnauthenticated)

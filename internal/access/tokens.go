@@ -14,9 +14,6 @@ import (
 
 const tokenPrefix = "krt_"
 
-// System is the audit trail's name for what Keyrelay does by itself.
-const System = "keyrelay"
-
 // Errors of a TokenStore.
 var (
 	ErrNoToken     = errors.New("no such token")
@@ -53,7 +50,7 @@ func (g *Gate) CreateToken(ctx context.Context, principal Principal, ttl time.Du
 	if err := errors.Join(rotation.CheckName("name", principal.Name), principal.Check()); err != nil {
 		return nil, "", err
 	}
-	if slices.Contains([]string{builtInAdmin.Name, anonymous.Name, System}, principal.Name) {
+	if slices.Contains([]string{builtInAdmin.Name, anonymous.Name, string(rotation.System)}, principal.Name) {
 		return nil, "", &rotation.FieldError{Field: "name", Err: errors.New("is built in; choose another")}
 	}
 	token := &Token{Principal: principal, CreatedAt: g.Now().UTC()}

@@ -5,10 +5,12 @@ package agent
 
 import (
 	"context"
+	"errors"
 	"os"
 	"time"
 
 	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/redact"
 )
 
 // Run keeps files current and, if it has an address, serves a proxy, until ctx
@@ -22,10 +24,9 @@ func Run(ctx context.Context, server *client.Client, follow client.FollowOptions
 		options.Log.Info("the proxy is listening", "NEUROON_API_URL", "http://"+proxy.Addr)
 	}
 	// Requests that are held at shutdown still need the next key.
-	following, stopFollowing := context.WithCancel(context.WithoutCancel(ctx))
-	defer stopFollowing()
 	follow.OnChange = files.Apply
-	follower := server.Follow(following, follow)
+	follower := server.Follow(context.WithoutCancel(ctx), follow)
+	defer follower.Close()
 
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
@@ -48,8 +49,8 @@ func Run(ctx context.Context, server *client.Client, follow client.FollowOptions
 	return err
 }
 
-// Once writes the files and acknowledges the key. It does so as an instance, which
-// drops out, so that later rotations do not wait for a job that has ended.
+// Once writes the files and acknowledges the key. It does so as an instance that is
+// leaving, so that later rotations neither wait for a job that has ended nor warn of it.
 func Once(ctx context.Context, server *client.Client, follow client.FollowOptions, files *Files) error {
 	asking, cancel := context.WithTimeout(ctx, 15*time.Second)
 	defer cancel()
@@ -57,9 +58,15 @@ func Once(ctx context.Context, server *client.Client, follow client.FollowOption
 	if err != nil {
 		return err
 	}
-	if err := files.Apply(ctx, credential); err != nil {
-		return err
-	}
 	host, _ := os.Hostname()
-	return server.Confirm(ctx, follow.Shop, follow.Consumer, client.Ack{Fingerprint: credential.Fingerprint, Instance: host + "-once"})
+	ack := client.Ack{Instance: host + "-once", Leaving: true}
+	if err = files.Apply(ctx, credential); err == nil {
+		ack.Fingerprint = credential.Fingerprint
+	} else {
+		ack.Problem = redact.Line(err.Error())
+	}
+	if credential.KeyStatus == client.KeyRejected {
+		files.Log.Warn("the vendor rejects this key; run this again after the next rotation")
+	}
+	return errors.Join(err, server.Confirm(ctx, follow.Shop, follow.Consumer, ack))
 }

@@ -46,6 +46,7 @@ func (c *Child) Run(ctx context.Context, server *client.Client, options client.F
 		return ctx.Err()
 	}
 	follower := server.Follow(ctx, options)
+	defer follower.Close()
 	refused := make(chan error, 1)
 	go func() {
 		if _, err := follower.Current(ctx); err != nil {

@@ -28,9 +28,10 @@ type InConsumer struct {
 func (a *api) asOwner(ctx context.Context, change func(rotation.Caller) error) error {
 	who := callerOf(ctx)
 	err := change(rotation.Caller{
-		Name:     who.Principal.Name,
-		Admin:    a.may(ctx, access.ManageConsumers, who.Shop),
-		Webhooks: a.may(ctx, access.SetWebhook, who.Shop),
+		Name:      who.name(),
+		ExpiresAt: who.Principal.ExpiresAt,
+		Admin:     a.may(ctx, access.ManageConsumers, who.Shop),
+		Webhooks:  a.may(ctx, access.SetWebhook, who.Shop),
 	})
 	if errors.Is(err, rotation.ErrNotOwner) {
 		return a.Gate.Deny(ctx, who.Request, err.Error())
@@ -74,7 +75,12 @@ func (a *api) ack(ctx context.Context, in *struct {
 	Body client.Ack
 },
 ) (*struct{}, error) {
-	return nil, a.asOwner(ctx, func(by rotation.Caller) error {
-		return a.Engine.Ack(ctx, in.Shop, by, in.Name, in.Body.Instance, in.Body.Fingerprint)
-	})
+	ack := rotation.Ack{Consumer: in.Name, Instance: in.Body.Instance, Fingerprint: in.Body.Fingerprint, Problem: in.Body.Problem, Leaving: in.Body.Leaving}
+	if unchanged, err := a.Engine.Heartbeat(ctx, in.Shop, callerOf(ctx).name(), ack); unchanged || err != nil {
+		return nil, err
+	}
+	if err := a.allow(ctx, access.Acknowledge); err != nil {
+		return nil, err
+	}
+	return nil, a.asOwner(ctx, func(by rotation.Caller) error { return a.Engine.Ack(ctx, in.Shop, by, ack) })
 }

@@ -79,8 +79,10 @@ func (a *api) admit(c *gin.Context, action access.Action) (who *caller, err erro
 	if action == access.ReadKey && fromBrowser(c.Request) {
 		return nil, a.Gate.Deny(ctx, who.Request, "a key is never sent to a browser")
 	}
-	if action == access.CreateToken && a.Gate.May(who.Principal, action, "") {
-		return who, nil // recorded by the route, which knows the token's name
+	// These are recorded by their routes, which know the token's name, and whether
+	// an acknowledgement changes anything.
+	if (action == access.CreateToken || action == access.Acknowledge) && a.Gate.May(who.Principal, action, who.Shop) {
+		return who, nil
 	}
 	return who, a.Gate.Allow(ctx, who.Request)
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/danielgtaylor/huma/v2"
 
 	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/client"
 	"github.com/keyrelay/keyrelay/internal/access"
 	"github.com/keyrelay/keyrelay/internal/rotation"
 )
@@ -25,6 +26,7 @@ type Credential struct {
 	Key         string             `json:"key"`
 	Generation  int64              `json:"generation"`
 	Fingerprint apikey.Fingerprint `json:"fingerprint"`
+	KeyStatus   client.KeyStatus   `json:"key_status" enum:"accepted,rejected,unknown" doc:"rejected if the key is known to be dead."`
 	ShopID      string             `json:"shop_id"`
 	APIURL      string             `json:"api_url"`
 }
@@ -51,14 +53,24 @@ func (a *api) getKey(ctx context.Context, in *struct {
 	}
 	got, err := a.readKey(ctx, callerOf(ctx), in.Known, wait)
 	if err != nil {
-		return nil, err
+		return nil, a.withoutParticulars(ctx, err)
 	} else if got.key.IsZero() {
 		return &keyReply{Status: http.StatusNoContent}, nil
 	}
 	return &keyReply{http.StatusOK, &Credential{
-		Key: got.key.Reveal(), Generation: int64(got.Generation), Fingerprint: got.Fingerprint,
+		Key: got.key.Reveal(), Generation: int64(got.Generation), Fingerprint: got.Fingerprint, KeyStatus: client.KeyStatus(got.Status),
 		ShopID: string(got.ShopID), APIURL: a.VendorURLs[got.Environment],
 	}}, nil
+}
+
+// withoutParticulars keeps the stores' paths and errors from a reader that may not read the shop.
+func (a *api) withoutParticulars(ctx context.Context, err error) error {
+	for _, plain := range []error{rotation.ErrKeyUnavailable, rotation.ErrKeyInDoubt} {
+		if errors.Is(err, plain) && !a.may(ctx, access.ReadShop, callerOf(ctx).Shop) {
+			return plain
+		}
+	}
+	return err
 }
 
 // A reading is what a reader is sent. Its key is zero if the known one is current.

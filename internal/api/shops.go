@@ -72,11 +72,11 @@ func (a *api) checkShop(ctx context.Context, in *struct {
 	Failing apikey.Fingerprint `query:"failing" maxLength:"16" doc:"The key that the vendor refused the caller. Such checks are shared for five seconds."`
 },
 ) (*reply[client.Shop], error) {
-	out, err := a.shopReply(a.Engine.Check(ctx, in.Shop, in.Failing))
+	s, err := a.Engine.Check(ctx, in.Shop, in.Failing)
 	if err == nil && !a.may(ctx, access.ReadShop, in.Shop) {
-		out.Body.Consumers = []client.Consumer{} // one consumer has no business with another's webhook
+		return &reply[client.Shop]{ownView(s, callerOf(ctx).name(), a.Engine.Now())}, nil
 	}
-	return out, err
+	return a.shopReply(s, err)
 }
 
 func (a *api) shopReply(s *rotation.Shop, err error) (*reply[client.Shop], error) {

@@ -1,10 +1,13 @@
 package api
 
 import (
+	"context"
+	"fmt"
 	"slices"
 	"time"
 
 	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/ledger"
 	"github.com/keyrelay/keyrelay/internal/rotation"
 )
 
@@ -37,6 +40,47 @@ func ShopView(s *rotation.Shop, now time.Time) client.Shop {
 	return view
 }
 
+// ownView returns what a caller who may not read a shop is told of it by a check: how
+// the key, the stores and its own consumers stand. Messages and errors are left out,
+// since they name other consumers, hosts and paths.
+func ownView(s *rotation.Shop, who rotation.Principal, now time.Time) client.Shop {
+	full := ShopView(s, now)
+	view := client.Shop{
+		Name: full.Name, ShopID: full.ShopID, Environment: full.Environment,
+		Generation: full.Generation, Fingerprint: full.Fingerprint, KeyStatus: full.KeyStatus,
+		KeyChangedAt: full.KeyChangedAt, KeyRejectedAt: full.KeyRejectedAt, NextRotationAt: full.NextRotationAt, CheckedAt: full.CheckedAt,
+		Consumers: []client.Consumer{},
+		Locations: viewAll(full.Locations, func(l client.Location) client.Location {
+			return client.Location{LocationSpec: client.LocationSpec{Store: l.Store}, State: l.State}
+		}),
+		OpenRotations: viewAll(full.OpenRotations, func(r client.OpenRotation) client.OpenRotation {
+			return client.OpenRotation{ID: r.ID, State: r.State}
+		}),
+	}
+	if full.CheckError != "" {
+		view.CheckError = "no verdict"
+	}
+	for i, c := range s.Consumers {
+		if c.Owner == who {
+			view.Consumers = append(view.Consumers, full.Consumers[i])
+		}
+	}
+	return view
+}
+
+// ChannelViews returns how the named channels stand.
+func ChannelViews(ctx context.Context, db *ledger.Ledger, names []rotation.ChannelName) ([]client.Channel, error) {
+	failing, err := db.FailingChannels(ctx)
+	return viewAll(names, func(name rotation.ChannelName) client.Channel {
+		view := client.Channel{Name: string(name)}
+		if failure, fails := failing[name]; fails {
+			view.FailingSince = &failure.Since
+			view.Error = fmt.Sprintf(`%s; mend the receiver or the channel's url, and run "keyrelay channel test %s"`, failure.Problem, name)
+		}
+		return view
+	}), err
+}
+
 // RotationView returns a rotation as callers see it.
 func RotationView(r *rotation.Rotation) client.Rotation {
 	return client.Rotation{
@@ -46,8 +90,8 @@ func RotationView(r *rotation.Rotation) client.Rotation {
 		CreatedAt: r.CreatedAt, ReceivedAt: optional(r.ReceivedAt), EndedAt: optional(r.EndedAt),
 		ConfirmedMS: r.TimeToConfirm().Milliseconds(),
 		Locations:   viewAll(r.Locations, locationView),
-		Consumers:   viewAll(r.Consumers, receiptView),
-		Warnings:    append([]string{}, r.Warnings...),
+		Consumers:   viewAll(r.Consumers, func(c *rotation.Receipt) client.Consumer { return receiptView(r.Shop, c) }),
+		Warnings:    r.AllWarnings(),
 		Timeline: viewAll(r.Timeline, func(e rotation.Entry) client.TimelineEntry {
 			return client.TimelineEntry{At: e.At, Step: string(e.Step), Detail: e.Detail}
 		}),
@@ -59,17 +103,18 @@ func locationView(l rotation.LocationStatus) client.Location {
 }
 
 func consumerView(s *rotation.Shop, c *rotation.Consumer, now time.Time) client.Consumer {
-	view := receiptView(s.Standing(c, now))
+	view := receiptView(s.Name, s.Standing(c, now))
 	view.WebhookURL = c.WebhookURL
 	view.ReadsFrom = string(c.ReadsFrom)
 	return view
 }
 
-func receiptView(r *rotation.Receipt) client.Consumer {
+func receiptView(shop rotation.ShopName, r *rotation.Receipt) client.Consumer {
 	return client.Consumer{
-		Name: string(r.Name), State: client.ConsumerState(r.State), Generation: int64(r.Generation), DelayMS: r.DelayMS, Error: r.Problem,
+		Name: string(r.Name), State: client.ConsumerState(r.State), Generation: int64(r.Generation), DelayMS: r.DelayMS,
+		Error: r.Explain(shop), Warning: r.Expiry,
 		Instances: viewAll(r.Instances, func(i rotation.Instance) client.Instance {
-			return client.Instance{Name: i.Name, Generation: int64(i.Generation), Fingerprint: i.Fingerprint, DelayMS: i.DelayMS, SeenAt: i.SeenAt}
+			return client.Instance{Name: i.Name, Generation: int64(i.Generation), Fingerprint: i.Fingerprint, DelayMS: i.DelayMS, Problem: i.Problem, SeenAt: i.SeenAt}
 		}),
 	}
 }

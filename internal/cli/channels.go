@@ -2,7 +2,9 @@ package cli
 
 import (
 	"context"
+	"fmt"
 	"io"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -14,6 +16,27 @@ func channelCommand() *cobra.Command {
 		return c.done(c.TestChannel(ctx, c.args[0]), "delivered")
 	})
 	return group("channel", "Test a channel, or show its signing secret", test, secretCommand("a webhook channel's events", (*client.Client).ChannelSecret))
+}
+
+// channelStatus is the part of the status that is about no one shop.
+type channelStatus struct {
+	Failing []client.Channel `json:"failing_channels,omitempty"`
+}
+
+// failingChannels finds none for a caller who may not ask, or on a server that is too old to say.
+func failingChannels(ctx context.Context, c *call) (status channelStatus, err error) {
+	channels, err := all(c.Channels(ctx))
+	if code := client.CodeOf(err); code == client.CodeForbidden || code == client.CodeNotFound {
+		return status, nil
+	}
+	status.Failing = slices.DeleteFunc(channels.Items, func(c client.Channel) bool { return c.Error == "" })
+	return status, err
+}
+
+func (s channelStatus) print(w io.Writer) {
+	for _, c := range s.Failing {
+		row(w, fmt.Sprintf("Warning: channel %s has failed for %s: %s.", c.Name, age(c.FailingSince), c.Error))
+	}
 }
 
 func issuerCommand() *cobra.Command {

@@ -102,7 +102,7 @@ rotation unfinished.`
 	root.SilenceUsage = true
 	root.AddCommand(
 		demoCommand(), serveCommand(), applyCommand(), statusCommand(), checkCommand(), rotateCommand(), cancelCommand(), keyCommand(),
-		agentCommand(), runCommand(), tokenCommand(), auditCommand(), channelCommand(), issuerCommand(),
+		agentCommand(), runCommand(), consumerCommand(), tokenCommand(), auditCommand(), channelCommand(), issuerCommand(),
 		redactCommand(), scanCommand(), backupCommand(), restoreCommand(), rekeyCommand(),
 	)
 	return root

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"fmt"
 	"io"
 
 	"github.com/spf13/cobra"
@@ -15,6 +16,9 @@ func keyCommand() *cobra.Command {
 		credential, err := c.Key(ctx, c.args[0])
 		if err != nil {
 			return err
+		}
+		if credential.KeyStatus == client.KeyRejected {
+			fmt.Fprintf(c.cmd.ErrOrStderr(), "keyrelay: the vendor rejects this key; see \"keyrelay status %s\"\n", c.args[0])
 		}
 		revealed := struct {
 			Key string `json:"key"` // hides the Credential's own, which marshals as apikey.Mask

@@ -18,18 +18,38 @@ func statusCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "status [SHOP]", Short: "Show all shops, or one in full", Args: cobra.MaximumNArgs(1)}
 	return remote(cmd, func(ctx context.Context, c *call) error {
 		if len(c.args) == 1 {
-			shop, err := c.Shop(ctx, c.args[0])
-			if err != nil {
-				return fmt.Errorf("%s: %w", c.args[0], err)
-			}
-			return show(c, shop, func(w io.Writer) { printShop(w, shop) })
+			return showShop(ctx, c, c.args[0])
 		}
 		shops, err := all(c.Shops(ctx))
 		if err != nil {
 			return err
 		}
-		return show(c, shops, func(w io.Writer) { printShops(w, shops.Items) })
+		channels, err := failingChannels(ctx, c)
+		if err != nil {
+			return err
+		}
+		status := struct {
+			client.Page[client.Shop]
+			channelStatus
+		}{shops, channels}
+		return show(c, status, func(w io.Writer) { printShops(w, shops.Items); channels.print(w) })
 	})
+}
+
+func showShop(ctx context.Context, c *call, name string) error {
+	shop, err := c.Shop(ctx, name)
+	if err != nil {
+		return fmt.Errorf("%s: %w", name, err)
+	}
+	channels, err := failingChannels(ctx, c)
+	if err != nil {
+		return err
+	}
+	status := struct {
+		*client.Shop
+		channelStatus
+	}{shop, channels}
+	return show(c, status, func(w io.Writer) { printShop(w, shop); channels.print(w) })
 }
 
 func checkCommand() *cobra.Command {
@@ -55,8 +75,8 @@ func printShops(w io.Writer, shops []client.Shop) {
 	for _, s := range shops {
 		var behind, open []string
 		for _, c := range s.Consumers {
-			if c.State != client.ConsumerConfirmed && c.State != client.ConsumerGone {
-				behind = append(behind, c.Name)
+			if word := c.Label(); word != string(client.ConsumerConfirmed) {
+				behind = append(behind, c.Name+" "+word)
 			}
 		}
 		for _, r := range s.OpenRotations {
@@ -67,6 +87,19 @@ func printShops(w io.Writer, shops []client.Shop) {
 		}
 		row(w, s.Name, string(s.KeyStatus), fmt.Sprint(s.Generation), age(s.KeyChangedAt), when(s.NextRotationAt, "-"), when(s.CheckedAt, "never"),
 			tally(len(s.Locations), lagging(&s)), tally(len(s.Consumers), behind), cmp.Or(strings.Join(open, ", "), "-"))
+	}
+	for _, s := range shops {
+		printWarnings(w, s.Name+": ", s.Consumers)
+	}
+}
+
+func printWarnings(w io.Writer, prefix string, consumers []client.Consumer) {
+	for _, c := range consumers {
+		for _, warning := range []string{c.Error, c.Warning} {
+			if warning != "" {
+				row(w, fmt.Sprintf("Warning: %sconsumer %s: %s.", prefix, c.Name, warning))
+			}
+		}
 	}
 }
 
@@ -107,6 +140,7 @@ func printShop(w io.Writer, s *client.Shop) {
 	if len(s.Consumers) > 0 {
 		row(w)
 		printConsumers(w, s.Consumers)
+		printWarnings(w, "", s.Consumers)
 	}
 }
 
@@ -120,7 +154,7 @@ func describeKey(status client.KeyStatus, generation int64, fingerprint apikey.F
 func printConsumers(w io.Writer, consumers []client.Consumer) {
 	row(w, "CONSUMER", "GENERATION", "DELAY", "STATE")
 	for _, c := range consumers {
-		row(w, c.Name, fmt.Sprint(c.Generation), delay(c.DelayMS), string(c.State), c.Error)
+		row(w, c.Name, fmt.Sprint(c.Generation), delay(c.DelayMS), c.Label())
 		for _, i := range c.Instances {
 			row(w, "  "+i.Name, fmt.Sprint(i.Generation), delay(i.DelayMS), "seen "+when(&i.SeenAt, ""))
 		}

@@ -40,9 +40,9 @@ func tone(state any) string {
 	switch fmt.Sprint(state) {
 	case "accepted", "verified", "written", "confirmed", "done":
 		return "good"
-	case "rejected", "failed", "failing", "drifted":
+	case "rejected", "failed", "failing", "drifted", "in trouble":
 		return "bad"
-	case "none", "gone", "superseded", "cancelled":
+	case "none", "stopped", "superseded", "cancelled":
 		return "quiet"
 	}
 	return "busy"

@@ -29,12 +29,16 @@ func rate(s client.Shop, now time.Time) row {
 	ailing := func(l client.Location) bool {
 		return l.State == client.LocationFailing || l.State == client.LocationDrifted
 	}
+	troubled := slices.IndexFunc(s.Consumers, func(c client.Consumer) bool { return c.Error != "" })
+	expiring := slices.IndexFunc(s.Consumers, func(c client.Consumer) bool { return c.Warning != "" })
 	switch {
 	case s.KeyStatus == client.KeyRejected:
 		return row{s, "The vendor rejects the key.", 6}
 	case slices.ContainsFunc(s.Locations, ailing):
 		l := s.Locations[slices.IndexFunc(s.Locations, ailing)]
 		return row{s, l.Store + ": " + l.Error, 5}
+	case troubled >= 0:
+		return row{s, "Consumer " + s.Consumers[troubled].Name + ": " + s.Consumers[troubled].Error, 5}
 	case s.PreflightError != "":
 		return row{s, "A rotation is due, but " + s.PreflightError, 4}
 	case len(s.OpenRotations) > 0:
@@ -43,6 +47,8 @@ func rate(s client.Shop, now time.Time) row {
 		return row{s, "A rotation is overdue.", 3}
 	case s.CheckError != "":
 		return row{s, "The last check had " + s.CheckError, 2}
+	case expiring >= 0:
+		return row{s, "Consumer " + s.Consumers[expiring].Name + ": " + s.Consumers[expiring].Warning, 2}
 	case s.KeyStatus == client.KeyNone:
 		return row{s, "No key yet.", 1}
 	}
@@ -54,7 +60,15 @@ func (c *console) overview(ctx context.Context, v *visit) error {
 		Rows           []row
 		Total, Trouble int
 		Search         string
+		Channels       []client.Channel // that fail
 	}{Search: redact.Line(v.Query("q"))}
+	if c.Gate.May(v.principal, access.ListChannels, "") {
+		channels, err := api.ChannelViews(ctx, c.Ledger, c.Engine.Channels)
+		if err != nil {
+			return err
+		}
+		data.Channels = slices.DeleteFunc(channels, func(c client.Channel) bool { return c.Error == "" })
+	}
 	trim := func() {
 		slices.SortStableFunc(data.Rows, func(a, b row) int { return b.rank - a.rank })
 		data.Rows = data.Rows[:min(len(data.Rows), pageSize)]

@@ -119,10 +119,16 @@ func (w *deliverer) Work(ctx context.Context, job *river.Job[ledger.DeliveryJob]
 			return w.Sender.Send(ctx, notify.Target{Format: notify.Webhook, Webhook: to}, d)
 		})
 	}
-	if to, configured := w.Channels[d.Channel]; configured {
-		return w.Sender.Send(ctx, to, d)
+	to, configured := w.Channels[d.Channel]
+	if !configured {
+		return nil
 	}
-	return nil
+	sendErr := w.Sender.Send(ctx, to, d)
+	// An attempt that a shutdown cut short says nothing about the channel.
+	if err := w.Ledger.RecordDelivery(ctx, d.Channel, w.Engine.Now(), sendErr); err != nil && ctx.Err() == nil {
+		w.Log.Error("cannot record how a channel fares", "channel", d.Channel, "error", err)
+	}
+	return sendErr
 }
 
 func (w *deliverer) NextRetry(job *river.Job[ledger.DeliveryJob]) time.Time {

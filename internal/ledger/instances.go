@@ -1,7 +1,6 @@
 package ledger
 
 import (
-	"context"
 	"slices"
 	"time"
 
@@ -9,13 +8,14 @@ import (
 )
 
 type instanceKey struct {
+	shop     rotation.ShopName
 	consumer rotation.ConsumerName
 	name     string
 }
 
-// loadInstances completes a run of shops. Outside a transaction, their instances
-// may be a moment newer than they are.
-func loadInstances(ctx context.Context, q querier, shops []*rotation.Shop) error {
+// instancesOf returns the statement, if one is needed, that gives a run of shops their
+// instances. Outside a transaction, those may be a moment newer than the shops.
+func (l *Ledger) instancesOf(shops []*rotation.Shop) []statement {
 	wanting := map[rotation.ShopName]*rotation.Shop{}
 	for _, s := range shops {
 		if slices.ContainsFunc(s.Consumers, func(c *rotation.Consumer) bool { return c.HasInstances }) {
@@ -25,49 +25,36 @@ func loadInstances(ctx context.Context, q querier, shops []*rotation.Shop) error
 	if len(wanting) == 0 {
 		return nil
 	}
-	rows, err := collect(ctx, q, scanInstance, `
-		SELECT shop, consumer, name, owner, fingerprint, generation, delay_ms, seen_at
-		FROM instances WHERE shop BETWEEN $1 AND $2 ORDER BY shop, consumer, name`, shops[0].Name, shops[len(shops)-1].Name)
-	for _, i := range rows {
-		if s := wanting[i.shop]; s != nil {
-			s.Instances = append(s.Instances, &i.Instance)
+	found := func(from row) error {
+		var shop rotation.ShopName
+		var i rotation.Instance
+		var seen int64
+		err := from.Scan(&shop, &i.Consumer, &i.Name, &i.Owner, &i.Fingerprint, &i.Generation, &i.DelayMS, &i.Problem, &seen)
+		i.SeenAt = time.UnixMilli(max(seen, l.heartbeats.last(instanceKey{shop, i.Consumer, i.Name}))).UTC()
+		if s := wanting[shop]; s != nil {
+			s.Instances = append(s.Instances, &i)
 		}
+		return err
 	}
-	return err
+	return []statement{{`
+		SELECT shop, consumer, name, owner, fingerprint, generation, delay_ms, problem, seen_at
+		FROM instances WHERE shop BETWEEN $1 AND $2 ORDER BY shop, consumer, name`, []any{shops[0].Name, shops[len(shops)-1].Name}, found}}
 }
 
-type instanceRow struct {
-	shop rotation.ShopName
-	rotation.Instance
-}
-
-func scanInstance(from row) (i instanceRow, err error) {
-	var seen int64
-	err = from.Scan(&i.shop, &i.Consumer, &i.Name, &i.Owner, &i.Fingerprint, &i.Generation, &i.DelayMS, &seen)
-	i.SeenAt = time.UnixMilli(seen).UTC()
-	return i, err
-}
-
-func (t *tx) saveInstances(shop rotation.ShopName, before, after shopRows) {
+func (t *tx) saveInstances(before, after shopRows) {
 	for key := range before.instances {
 		if _, kept := after.instances[key]; !kept {
-			t.exec(`DELETE FROM instances WHERE shop = $1 AND consumer = $2 AND name = $3`, shop, key.consumer, key.name)
+			t.outdated.instances = append(t.outdated.instances, key)
+			t.exec(`DELETE FROM instances WHERE shop = $1 AND consumer = $2 AND name = $3`, key.shop, key.consumer, key.name)
 		}
 	}
 	for key, i := range after.instances {
 		if i != before.instances[key] {
+			t.outdated.instances = append(t.outdated.instances, key)
 			t.exec(`
-				INSERT INTO instances VALUES ($1, $2, $3, $4, $5, $6, $7, $8)
-				ON CONFLICT (shop, consumer, name) DO UPDATE SET owner = $4, fingerprint = $5, generation = $6, delay_ms = $7, seen_at = $8`,
-				shop, i.Consumer, i.Name, i.Owner, i.Fingerprint, i.Generation, i.DelayMS, i.SeenAt.UnixMilli())
+				INSERT INTO instances VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)
+				ON CONFLICT (shop, consumer, name) DO UPDATE SET owner = $4, fingerprint = $5, generation = $6, delay_ms = $7, seen_at = $8, problem = $9`,
+				key.shop, i.Consumer, i.Name, i.Owner, i.Fingerprint, i.Generation, i.DelayMS, i.SeenAt.UnixMilli(), i.Problem)
 		}
 	}
-}
-
-// Touch implements [rotation.Ledger].
-func (l *Ledger) Touch(ctx context.Context, shop rotation.ShopName, i rotation.Instance) (bool, error) {
-	return touches(ctx, l.writer, `
-		UPDATE instances SET seen_at = $6
-		WHERE shop = $1 AND consumer = $2 AND name = $3 AND owner = $4 AND fingerprint = $5 RETURNING 1`,
-		shop, i.Consumer, i.Name, i.Owner, i.Fingerprint, i.SeenAt.UnixMilli())
 }

@@ -37,11 +37,13 @@ type Ledger struct {
 	chain          audit.Chain
 	log            *slog.Logger
 
-	watchers watchers
-	heads    lookup[rotation.ShopName, rotation.Head]
-	tokens   lookup[access.TokenHash, *access.Token]
-	doorbell chan struct{} // SQLite only: a job was queued
-	closers  []func() error
+	watchers   watchers
+	heads      lookup[rotation.ShopName, rotation.Head]
+	tokens     lookup[access.TokenHash, *access.Token]
+	instances  lookup[instanceKey, lastAck]
+	heartbeats heartbeats
+	doorbell   chan struct{} // SQLite only: a job was queued
+	closers    []func() error
 }
 
 // Close closes the database.

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"iter"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/keyrelay/keyrelay/apikey"
@@ -15,22 +16,22 @@ import (
 
 // Shop implements [rotation.Ledger].
 func (l *Ledger) Shop(ctx context.Context, name rotation.ShopName) (*rotation.Shop, error) {
-	return loadShop(ctx, l.reader, name)
+	return l.loadShop(ctx, l.reader, name)
 }
 
 // Shops returns up to limit shops that come after a name, in order of name.
 func (l *Ledger) Shops(ctx context.Context, after rotation.ShopName, limit int) ([]*rotation.Shop, error) {
-	return loadShops(ctx, l.reader, `WHERE name > $1 ORDER BY name LIMIT $2`, after, limit)
+	return l.loadShops(ctx, l.reader, `WHERE name > $1 ORDER BY name LIMIT $2`, after, limit)
 }
 
-func loadShop(ctx context.Context, q querier, name rotation.ShopName) (*rotation.Shop, error) {
-	shops, err := loadShops(ctx, q, `WHERE name = $1`, name)
+func (l *Ledger) loadShop(ctx context.Context, q querier, name rotation.ShopName) (*rotation.Shop, error) {
+	shops, err := l.loadShops(ctx, q, `WHERE name = $1`, name)
 	return first(shops, err, rotation.ErrNoShop)
 }
 
 // loadShops loads a run of shops that are next to each other by name. A shop and
 // its rotations come from one statement, and so agree without a transaction.
-func loadShops(ctx context.Context, q querier, where string, args ...any) ([]*rotation.Shop, error) {
+func (l *Ledger) loadShops(ctx context.Context, q querier, where string, args ...any) ([]*rotation.Shop, error) {
 	shops, err := collect(ctx, q, scanShop, `
 		SELECT doc, wake_at, busy,
 			(SELECT '[' || string_agg(doc, ',' ORDER BY serial) || ']' FROM rotations WHERE live AND shop = shops.name)
@@ -38,7 +39,7 @@ func loadShops(ctx context.Context, q querier, where string, args ...any) ([]*ro
 	if err != nil {
 		return nil, err
 	}
-	if err := loadInstances(ctx, q, shops); err != nil {
+	if err := q.run(ctx, slices.Concat(l.instancesOf(shops), ownersOf(shops))...); err != nil {
 		return nil, err
 	}
 	return shops, nil
@@ -51,9 +52,7 @@ func scanShop(from row) (*rotation.Shop, error) {
 	if err := from.Scan(&doc, &wake, &s.Busy, &rotations); err != nil {
 		return nil, err
 	}
-	if wake.Valid {
-		s.WakeAt = time.UnixMilli(wake.Int64)
-	}
+	s.WakeAt = timeOf(wake)
 	if err := json.Unmarshal(doc, s); err != nil || rotations == nil {
 		return s, err
 	}
@@ -72,8 +71,8 @@ func scanRotation(from row) (*rotation.Rotation, error) {
 // Head implements [rotation.Ledger].
 func (l *Ledger) Head(ctx context.Context, name rotation.ShopName) (rotation.Head, error) {
 	return l.heads.get(ctx, name, func(ctx context.Context) (head rotation.Head, err error) {
-		err = l.reader.QueryRowContext(ctx, `SELECT environment, shop_id, generation, fingerprint FROM shops WHERE name = $1`, name).
-			Scan(&head.Environment, &head.ShopID, &head.Generation, &head.Fingerprint)
+		err = l.reader.QueryRowContext(ctx, `SELECT environment, shop_id, generation, fingerprint, key_status FROM shops WHERE name = $1`, name).
+			Scan(&head.Environment, &head.ShopID, &head.Generation, &head.Fingerprint, &head.Status)
 		if errors.Is(err, sql.ErrNoRows) {
 			err = rotation.ErrNoShop
 		}

@@ -6,12 +6,12 @@ import (
 	"time"
 )
 
-// A lookup answers a query that the key route makes at every request, and never
+// A lookup answers a query that every key read or every heartbeat makes, and never
 // with a row older than the last commit.
 type lookup[K comparable, V any] interface {
 	get(ctx context.Context, key K, load func(context.Context) (V, error)) (V, error)
-	// drop forgets a row, and keeps it from being looked up until release.
-	drop(key K) (release func())
+	// drop forgets rows, and keeps them from being looked up until release.
+	drop(keys []K) (release func())
 }
 
 // A cache is the lookup for SQLite. It is sound because this process is the only
@@ -41,9 +41,14 @@ func (c *cache[K, V]) get(ctx context.Context, key K, load func(context.Context)
 	return row, err
 }
 
-func (c *cache[K, V]) drop(key K) func() {
+func (c *cache[K, V]) drop(keys []K) func() {
+	if len(keys) == 0 {
+		return func() {}
+	}
 	c.mu.Lock()
-	delete(c.rows, key)
+	for _, key := range keys {
+		delete(c.rows, key)
+	}
 	return c.mu.Unlock
 }
 
@@ -94,4 +99,4 @@ func (c *carpool[K, V]) get(ctx context.Context, key K, load func(context.Contex
 	return r.row, r.err
 }
 
-func (*carpool[K, V]) drop(K) func() { return func() {} }
+func (*carpool[K, V]) drop([]K) func() { return func() {} }

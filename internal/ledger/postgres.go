@@ -47,6 +47,7 @@ func OpenPostgres(ctx context.Context, url string, log *slog.Logger) (*Ledger, e
 	l := &Ledger{writer: pool{db}, reader: pool{db}, postgres: true, log: log, driver: riverdatabasesql.NewWithPgxListener(db, listeners)}
 	l.heads = newCarpool[rotation.ShopName, rotation.Head]()
 	l.tokens = newCarpool[access.TokenHash, *access.Token]()
+	l.instances = newCarpool[instanceKey, lastAck]()
 	l.closers = append(l.closers, db.Close, func() error { listeners.Close(); return nil })
 	if err := l.migrateAlone(ctx, config.ConnConfig); err != nil {
 		return nil, errors.Join(err, l.Close())

@@ -38,16 +38,12 @@ func (l *Ledger) enqueue(ctx context.Context, t *tx, deliveries []rotation.Deliv
 // do the same, but take too long over it.
 func (l *Ledger) Requeue(ctx context.Context, takenBefore, dueBefore time.Time) error {
 	// A locked job is in another node's hands, and waiting for it could deadlock.
-	lock := ""
-	if l.postgres {
-		lock = "FOR UPDATE SKIP LOCKED"
-	}
 	return l.write(ctx, func(ctx context.Context, t *tx) (err error) {
 		t.queued, err = touches(ctx, t, `
 			UPDATE river_job SET state = 'available', scheduled_at = $1 WHERE id IN (
 				SELECT id FROM river_job
 				WHERE state = 'running' AND attempted_at <= $2
-				   OR state IN ('retryable', 'available') AND attempt > 0 AND scheduled_at <= $3 `+lock+`
+				   OR state IN ('retryable', 'available') AND attempt > 0 AND scheduled_at <= $3 `+t.skipLocked()+`
 			) RETURNING 1`,
 			l.riverTime(time.Now()), l.riverTime(takenBefore), l.riverTime(dueBefore))
 		return err

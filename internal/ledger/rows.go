@@ -9,13 +9,18 @@ import (
 
 // A querier is a transaction, or a pool that runs each statement by itself.
 type querier interface {
-	run(context.Context, statement) error
+	run(context.Context, ...statement) error
 }
 
 type pool struct{ *sql.DB }
 
-func (p pool) run(ctx context.Context, s statement) error {
-	return s.read(p.QueryContext(ctx, s.query, s.args...))
+func (p pool) run(ctx context.Context, statements ...statement) error {
+	for _, s := range statements {
+		if err := s.read(p.QueryContext(ctx, s.query, s.args...)); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // A statement is a query, and what to do with each row of its result.
@@ -89,4 +94,12 @@ func column[T any](r row) (value T, err error) {
 // due before its time.
 func millis(t time.Time) sql.NullInt64 {
 	return sql.NullInt64{Int64: t.Add(time.Millisecond - 1).UnixMilli(), Valid: !t.IsZero()}
+}
+
+// timeOf is the inverse of millis.
+func timeOf(ms sql.NullInt64) time.Time {
+	if !ms.Valid {
+		return time.Time{}
+	}
+	return time.UnixMilli(ms.Int64).UTC()
 }

@@ -6,7 +6,6 @@ import (
 	"encoding/json"
 	"fmt"
 
-	"github.com/keyrelay/keyrelay/internal/access"
 	"github.com/keyrelay/keyrelay/internal/audit"
 	"github.com/keyrelay/keyrelay/internal/rotation"
 )
@@ -15,8 +14,8 @@ import (
 func (l *Ledger) Create(ctx context.Context, s *rotation.Shop) error {
 	return l.write(ctx, func(ctx context.Context, t *tx) error {
 		stored := rowsOf(s).shop
-		created, err := touches(ctx, t, `INSERT INTO shops VALUES ($1, $2, $3, 0, '', $4, $5, $6, $7) ON CONFLICT DO NOTHING RETURNING 1`,
-			s.Name, s.Environment, s.ShopID, stored.wakeAt, millis(s.CheckAt), stored.busy, stored.doc)
+		created, err := touches(ctx, t, `INSERT INTO shops VALUES ($1, $2, $3, 0, '', $4, $5, $6, $7, $8) ON CONFLICT DO NOTHING RETURNING 1`,
+			s.Name, s.Environment, s.ShopID, stored.wakeAt, millis(s.CheckAt), stored.busy, stored.doc, s.Key.Status)
 		if err != nil {
 			return err
 		} else if created {
@@ -37,7 +36,7 @@ func (l *Ledger) Update(ctx context.Context, name rotation.ShopName, change func
 }
 
 func (l *Ledger) update(ctx context.Context, t *tx, name rotation.ShopName, change func(*rotation.Shop) error) error {
-	s, err := t.lockShop(ctx, name)
+	s, err := l.lockShop(ctx, t, name)
 	if err != nil {
 		return err
 	}
@@ -45,28 +44,32 @@ func (l *Ledger) update(ctx context.Context, t *tx, name rotation.ShopName, chan
 	if err := change(s); err != nil {
 		return err
 	}
-	if s.Head() != head || s.Deleted {
+	committed := !s.Head().SameKey(head)
+	if committed || s.Deleted {
 		t.announce(topic{name, rotation.KeyChange})
-		t.outdates = func() func() { return l.heads.drop(name) }
+	}
+	if s.Head() != head || s.Deleted {
+		t.outdated.heads = append(t.outdated.heads, name)
 	}
 	if s.Deleted {
+		t.saveInstances(before, shopRows{})
 		t.announce(topic{name, rotation.AnyChange})
 		t.exec(`DELETE FROM shops WHERE name = $1`, name)
 		return nil
 	}
-	if err := l.save(ctx, t, s, before); err != nil || s.Head() == head {
+	if err := l.save(ctx, t, s, before); err != nil || !committed {
 		return err
 	}
 	// Schedules, issuers and checks change keys with no caller to record.
 	return l.appendAudit(ctx, t, []audit.Entry{{
-		At: s.Key.ChangedAt, Principal: access.System, Action: "key.commit", Shop: string(name), Allowed: true,
+		At: s.Key.ChangedAt, Principal: string(rotation.System), Action: "key.commit", Shop: string(name), Allowed: true,
 		Generation: int64(s.Key.Generation), Subject: string(s.Key.Rotation),
 	}})
 }
 
 // lockShop loads a shop that no other transaction may change. The lock is a
 // statement of its own: one that waited for it would see the rotations of before.
-func (t *tx) lockShop(ctx context.Context, name rotation.ShopName) (*rotation.Shop, error) {
+func (l *Ledger) lockShop(ctx context.Context, t *tx, name rotation.ShopName) (*rotation.Shop, error) {
 	locked := !t.postgres
 	if !locked {
 		t.waiting = append(t.waiting, statement{`SELECT FROM shops WHERE name = $1 FOR UPDATE`, []any{name}, func(row) error {
@@ -74,7 +77,7 @@ func (t *tx) lockShop(ctx context.Context, name rotation.ShopName) (*rotation.Sh
 			return nil
 		}})
 	}
-	s, err := loadShop(ctx, t, name)
+	s, err := l.loadShop(ctx, t, name)
 	if err == nil && !locked {
 		return nil, rotation.ErrNoShop // it was made between the two
 	}
@@ -105,7 +108,7 @@ func rowsOf(s *rotation.Shop) shopRows {
 		rows.rotations[r.ID] = rotationRow{encode(r), s.Live(r)}
 	}
 	for _, i := range s.Instances {
-		rows.instances[instanceKey{i.Consumer, i.Name}] = *i
+		rows.instances[instanceKey{s.Name, i.Consumer, i.Name}] = *i
 	}
 	return rows
 }
@@ -121,11 +124,11 @@ func encode[T rotation.Shop | rotation.Rotation](doc *T) string {
 func (l *Ledger) save(ctx context.Context, t *tx, s *rotation.Shop, before shopRows) error {
 	after := rowsOf(s)
 	if stored := after.shop; stored != before.shop {
-		t.exec(`UPDATE shops SET generation = $2, fingerprint = $3, wake_at = $4, check_at = $5, busy = $6, doc = $7 WHERE name = $1`,
-			s.Name, s.Key.Generation, s.Key.Fingerprint, stored.wakeAt, millis(s.CheckAt), stored.busy, stored.doc)
+		t.exec(`UPDATE shops SET generation = $2, fingerprint = $3, wake_at = $4, check_at = $5, busy = $6, doc = $7, key_status = $8 WHERE name = $1`,
+			s.Name, s.Key.Generation, s.Key.Fingerprint, stored.wakeAt, millis(s.CheckAt), stored.busy, stored.doc, s.Key.Status)
 	}
 	t.saveRotations(s, before, after)
-	t.saveInstances(s.Name, before, after)
+	t.saveInstances(before, after)
 	if err := t.saveClaims(ctx, s); err != nil {
 		return err
 	}

@@ -34,6 +34,7 @@ func OpenSQLite(ctx context.Context, dir string, log *slog.Logger) (*Ledger, err
 	l := &Ledger{log: log, doorbell: make(chan struct{}, 1), closers: []func() error{lock.Unlock}}
 	l.heads = newCache[rotation.ShopName, rotation.Head]()
 	l.tokens = newCache[access.TokenHash, *access.Token]()
+	l.instances = newCache[instanceKey, lastAck]()
 	if err := l.openSQLite(ctx, filepath.Join(dir, SQLiteFile)); err != nil {
 		return nil, errors.Join(err, l.Close())
 	}

@@ -3,6 +3,9 @@ package ledger
 import (
 	"context"
 	"database/sql"
+	"maps"
+	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -45,7 +48,7 @@ func (l *Ledger) RevokeToken(ctx context.Context, name string) error {
 		if err != nil {
 			return err
 		}
-		t.outdates = func() func() { return l.tokens.drop(hash) }
+		t.outdated.tokens = append(t.outdated.tokens, hash)
 		return nil
 	})
 }
@@ -61,9 +64,40 @@ func (l *Ledger) selectTokens(ctx context.Context, where string, args ...any) ([
 			token.Shops = append(token.Shops, rotation.ShopName(shop))
 		}
 		token.CreatedAt = time.UnixMilli(created).UTC()
-		if expires.Valid {
-			token.ExpiresAt = time.UnixMilli(expires.Int64).UTC()
-		}
+		token.ExpiresAt = timeOf(expires)
 		return &token, err
 	}, `SELECT name, role, shops, created_at, expires_at FROM tokens `+where, args...)
+}
+
+// ownersOf returns the statements that tell the consumers of shops how long their
+// owners' tokens work. That is read afresh with each shop, so a revocation needs to
+// change none.
+func ownersOf(shops []*rotation.Shop) (statements []statement) {
+	owned := map[rotation.Principal][]*rotation.Consumer{}
+	for _, s := range shops {
+		for _, c := range s.Consumers {
+			if c.Owner.HasStoredToken() {
+				c.Token.Revoked = true // unless it is found
+				owned[c.Owner] = append(owned[c.Owner], c)
+			}
+		}
+	}
+	found := func(from row) error {
+		var name rotation.Principal
+		var expires sql.NullInt64
+		err := from.Scan(&name, &expires)
+		for _, c := range owned[name] {
+			c.Token = rotation.TokenLife{ExpiresAt: timeOf(expires)}
+		}
+		return err
+	}
+	for names := range slices.Chunk(slices.Collect(maps.Keys(owned)), 100) {
+		var marks []string
+		var args []any
+		for i, name := range names {
+			marks, args = append(marks, "$"+strconv.Itoa(i+1)), append(args, name)
+		}
+		statements = append(statements, statement{`SELECT name, expires_at FROM tokens WHERE name IN (` + strings.Join(marks, ", ") + `)`, args, found})
+	}
+	return statements
 }

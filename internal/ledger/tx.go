@@ -7,6 +7,9 @@ import (
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/stdlib"
+
+	"github.com/keyrelay/keyrelay/internal/access"
+	"github.com/keyrelay/keyrelay/internal/rotation"
 )
 
 // A tx is a write transaction, and the news that follows its commit.
@@ -20,8 +23,15 @@ type tx struct {
 	waiting  []statement
 
 	topics   []topic
-	queued   bool                    // a job was
-	outdates func() (release func()) // drops a cached row
+	queued   bool // a job was
+	outdated outdated
+}
+
+// outdated lists the rows that a transaction changes and that a lookup may have cached.
+type outdated struct {
+	heads     []rotation.ShopName
+	tokens    []access.TokenHash
+	instances []instanceKey
 }
 
 // exec adds a statement. If it fails, so does the next query or the commit.
@@ -30,8 +40,8 @@ func (t *tx) exec(query string, args ...any) {
 }
 
 // run implements querier.
-func (t *tx) run(ctx context.Context, s statement) error {
-	t.waiting = append(t.waiting, s)
+func (t *tx) run(ctx context.Context, statements ...statement) error {
+	t.waiting = append(t.waiting, statements...)
 	return t.flush(ctx)
 }
 
@@ -81,7 +91,7 @@ func (l *Ledger) writeWithin(ctx context.Context, limit time.Duration, do func(c
 	if err := do(ctx, t); err != nil {
 		return err
 	}
-	if err := t.commit(ctx); err != nil {
+	if err := l.commit(ctx, t); err != nil {
 		return err
 	}
 	for _, topic := range t.topics {
@@ -93,17 +103,16 @@ func (l *Ledger) writeWithin(ctx context.Context, limit time.Duration, do func(c
 	return nil
 }
 
-func (t *tx) commit(ctx context.Context) error {
+func (l *Ledger) commit(ctx context.Context, t *tx) error {
 	if t.postgres {
 		t.notifyNodes()
 	}
 	if err := t.flush(ctx); err != nil {
 		return err
 	}
-	if t.outdates != nil {
-		release := t.outdates()
-		defer release()
-	}
+	defer l.heads.drop(t.outdated.heads)()
+	defer l.tokens.drop(t.outdated.tokens)()
+	defer l.instances.drop(t.outdated.instances)()
 	return t.begun.Commit()
 }
 
@@ -113,6 +122,15 @@ func (t *tx) exclusive(lock lockID) {
 	if t.postgres {
 		t.exec(`SELECT pg_advisory_xact_lock($1)`, lock)
 	}
+}
+
+// skipLocked ends a SELECT so that it locks its rows, and leaves out those that another
+// transaction has locked.
+func (t *tx) skipLocked() string {
+	if t.postgres {
+		return "FOR UPDATE SKIP LOCKED"
+	}
+	return ""
 }
 
 type lockID int64

@@ -27,9 +27,9 @@ type Meter struct {
 }
 
 // New returns a Meter on a ledger.
-func New(db *ledger.Ledger, now func() time.Time) *Meter {
+func New(db *ledger.Ledger, channels []rotation.ChannelName, now func() time.Time) *Meter {
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(state{db, now}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	registry.MustRegister(state{db, channels, now}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	with := promauto.With(registry)
 	m := &Meter{
 		registry:  registry,

@@ -24,13 +24,15 @@ func (e *Engine) advance(s *Shop) *plan {
 		return p
 	}
 	s.WakeAt, s.Busy = time.Time{}, false
-	s.Instances = slices.DeleteFunc(s.Instances, func(i *Instance) bool { return !i.Present(s.now) })
+	s.dropSilentInstances()
 
 	p.issue()
 	p.probeCandidates()
 	p.swapLocations()
 	if r := s.rotation(s.Key.Rotation); r != nil && r.State.spreading() {
 		p.finish(r)
+	} else if r != nil && r.State == Done && s.hasUsableKey() {
+		p.followLatecomers(r)
 	}
 	p.reportDeadKey()
 	p.followSchedule()

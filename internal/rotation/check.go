@@ -55,7 +55,7 @@ func (e *Engine) check(ctx context.Context, name ShopName, lane Lane, suspected 
 	}
 	e.report(name, func(s *Shop) {
 		s.CheckedAt, s.CheckProblem = s.now, ""
-		if s.Head() != seen.Head() {
+		if !s.sameKey(seen) {
 			return
 		}
 		if suspected {
@@ -73,7 +73,7 @@ func (e *Engine) check(ctx context.Context, name ShopName, lane Lane, suspected 
 
 func (e *Engine) recordVerdict(ctx context.Context, seen *Shop, answer Answer) (*Shop, error) {
 	return e.update(ctx, seen.Name, func(s *Shop) error {
-		if s.Head() == seen.Head() {
+		if s.sameKey(seen) {
 			s.applyVerdict(answer)
 		}
 		return nil

@@ -52,6 +52,7 @@ func (s *Shop) spread(r *Rotation) {
 	r.State = Swapping
 	r.Generation = s.Key.Generation
 	r.Problem = ""
+	r.ConsumerWarnings = nil
 	r.Sealed = nil
 	r.Probe = Attempt{}
 }

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/keyrelay/keyrelay/internal/redact"
 	"github.com/keyrelay/keyrelay/internal/seal"
@@ -21,8 +22,14 @@ const (
 // A Consumer is a program that uses a shop's key.
 type Consumer struct {
 	Name      ConsumerName `json:"name"`
-	Owner     string       `json:"owner"`
 	ReadsFrom StoreName    `json:"reads_from,omitempty"` // a store, FromKeyrelay, or "" for all locations
+
+	// Owner is the one principal, besides admins, that may act as this consumer.
+	Owner Principal `json:"owner"`
+	// OwnerUntil is when the last token that an OIDC owner was seen with expires.
+	OwnerUntil time.Time `json:"owner_until,omitzero"`
+	// Token is an owner's stored token, as the ledger found it when it loaded the shop.
+	Token TokenLife `json:"-"`
 
 	// A URL can be a credential, so it is sealed with its signing secret, and
 	// WebhookURL is a masked copy to show.
@@ -32,13 +39,29 @@ type Consumer struct {
 	HasInstances bool       `json:"has_instances,omitempty"`
 	Generation   Generation `json:"generation,omitempty"` // the last that it confirmed
 	DelayMS      int64      `json:"delay_ms,omitempty"`   // from receiving that key to its confirmation
+
+	// These outlast its instances.
+	Left    bool      `json:"left,omitempty"`    // the last one said that it was stopping
+	SeenAt  time.Time `json:"seen_at,omitzero"`  // the last heartbeat of one that has dropped out
+	Problem string    `json:"problem,omitempty"` // from an acknowledgement with no instance to keep it
+}
+
+// A TokenLife says how long a stored token works. The zero value says for ever.
+type TokenLife struct {
+	Revoked   bool
+	ExpiresAt time.Time
+}
+
+func (t TokenLife) endsBy(at time.Time) bool {
+	return t.Revoked || !t.ExpiresAt.IsZero() && !t.ExpiresAt.After(at)
 }
 
 // A Caller is who acts on a consumer.
 type Caller struct {
-	Name     string
-	Admin    bool // may act on the consumers of others
-	Webhooks bool // may set a webhook, and so remove one
+	Name      Principal
+	ExpiresAt time.Time // of the token that it came with
+	Admin     bool      // may act on the consumers of others
+	Webhooks  bool      // may set a webhook, and so remove one
 }
 
 // A Webhook is where a consumer is told, and the secret that signs the message.
@@ -122,13 +145,35 @@ func (s *Shop) Consumer(name ConsumerName) *Consumer {
 	return find(s.Consumers, func(c *Consumer) bool { return c.Name == name })
 }
 
+// consumerOf returns a consumer that a caller may act on. If its owner has lapsed, the
+// caller takes it over, unless that is an admin, who has no need to.
 func (s *Shop) consumerOf(by Caller, name ConsumerName) (*Consumer, error) {
-	switch c := s.Consumer(name); {
+	c := s.Consumer(name)
+	switch {
 	case c == nil:
 		return nil, ErrNoConsumer
-	case c.Owner != by.Name && !by.Admin:
+	case c.Owner == by.Name || !by.Admin && s.ownerLapsed(c):
+		c.passTo(by)
+	case !by.Admin:
 		return nil, ErrNotOwner
-	default:
-		return c, nil
 	}
+	return c, nil
+}
+
+func (c *Consumer) passTo(by Caller) {
+	if c.Owner != by.Name {
+		c.Owner, c.OwnerUntil, c.Token = by.Name, never, TokenLife{}
+	}
+	if !by.Name.HasStoredToken() {
+		c.OwnerUntil = later(c.OwnerUntil, by.ExpiresAt.UTC())
+	}
+}
+
+// ownerLapsed reports whether a consumer's owner can no longer be acting as it.
+func (s *Shop) ownerLapsed(c *Consumer) bool {
+	if c.Owner == BuiltInAdmin || c.Owner.HasStoredToken() {
+		return c.Token.endsBy(s.now)
+	}
+	// A running instance renews its OIDC token, and its heartbeats do not record that.
+	return !c.OwnerUntil.After(s.now) && len(s.instancesOf(c.Name, s.now)) == 0
 }

@@ -34,10 +34,10 @@ func (e *Engine) Deliver(ctx context.Context, d Delivery, send func(Webhook) err
 		switch receipt := s.wants(d); {
 		case receipt == nil:
 		case sendErr == nil:
+			receipt.Problem = ""
 			s.confirm(s.Consumer(d.Consumer), d.Event.Generation)
-		case receipt.Problem != redact.Line(sendErr.Error()):
+		default:
 			receipt.Problem = redact.Line(sendErr.Error())
-			s.note(s.rotation(s.Key.Rotation), StepConsumer, "%s: %s", d.Consumer, receipt.Problem)
 		}
 		return nil
 	})

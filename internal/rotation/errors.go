@@ -25,7 +25,7 @@ var (
 	// ErrNotCancellable is returned for a rotation that is not awaiting a key.
 	ErrNotCancellable = errors.New("only a rotation that is awaiting a key can be cancelled")
 	// ErrNotOwner is returned for a consumer name that another principal took.
-	ErrNotOwner = errors.New("the consumer's name belongs to another principal")
+	ErrNotOwner = errors.New("the consumer's name belongs to another principal, until that one's token is revoked or expires")
 	// ErrTooMany is returned past a limit on consumers, instances or pending keys.
 	ErrTooMany = errors.New("limit reached")
 

@@ -78,3 +78,18 @@ func (s *Shop) instructions() string {
 	}
 	return fmt.Sprintf(`Run "keyrelay rotate %s". When it asks for the key, click "Rotate key" under Shop → API Keys in Neuroon's dashboard for %s, and paste the new key there.`, s.Name, s.ShopID)
 }
+
+// warnAndInstruct is instructions, after the names of the consumers that might not
+// follow. It gives no more than their names, so that the message is never cut short.
+func (s *Shop) warnAndInstruct() string {
+	var names []string
+	for _, c := range s.Consumers {
+		if len(s.Standing(c, s.now).warnings(s.Name)) > 0 {
+			names = append(names, string(c.Name))
+		}
+	}
+	if len(names) == 0 {
+		return s.instructions()
+	}
+	return fmt.Sprintf(`First see "keyrelay status %s", since %s might not get the new key. %s`, s.Name, consumersNamed(names), s.instructions())
+}

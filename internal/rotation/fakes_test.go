@@ -89,6 +89,7 @@ type store struct {
 	mu        sync.Mutex
 	versions  []string
 	given     []apikey.Key // by Keyrelay
+	ours      bool         // the latest version is Keyrelay's
 	blind     bool         // writes have no condition
 	writeOnly bool
 	down      bool
@@ -107,7 +108,9 @@ func (s *store) set(change func()) {
 }
 
 func (s *store) setDown(down bool) { s.set(func() { s.down = down }) }
-func (s *store) put(text string)   { s.set(func() { s.versions = append(s.versions, text) }) }
+func (s *store) put(text string) {
+	s.set(func() { s.versions, s.ours = append(s.versions, text), false })
+}
 
 func (s *store) text() (text string) {
 	s.set(func() { text = s.versions[len(s.versions)-1] })
@@ -117,6 +120,12 @@ func (s *store) text() (text string) {
 func (s *store) writes() (given []apikey.Key) {
 	s.set(func() { given = slices.Clone(s.given) })
 	return given
+}
+
+// lastGiven returns the last key that Keyrelay wrote, and whether nobody has written since.
+func (s *store) lastGiven() (key apikey.Key, untouched bool) {
+	s.set(func() { key, untouched = s.given[len(s.given)-1], s.ours })
+	return key, untouched
 }
 
 func (s *store) dawdle(ctx context.Context) error {
@@ -155,7 +164,7 @@ func (s *store) write(over int, key apikey.Key) error {
 	case !s.blind && over != len(s.versions)-1:
 		return providers.ErrConflict
 	}
-	s.versions, s.given = append(s.versions, key.Reveal()), append(s.given, key)
+	s.versions, s.given, s.ours = append(s.versions, key.Reveal()), append(s.given, key), true
 	if s.lose > 0 {
 		s.lose--
 		return errors.New("the reply was lost")

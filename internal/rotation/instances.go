@@ -17,57 +17,129 @@ const instanceLife = 2 * time.Minute
 type Instance struct {
 	Consumer    ConsumerName       `json:"-"`
 	Name        string             `json:"name"`
-	Owner       string             `json:"-"`
+	Owner       Principal          `json:"-"`
 	Fingerprint apikey.Fingerprint `json:"fingerprint"`
 	Generation  Generation         `json:"generation"`
 	DelayMS     int64              `json:"delay_ms,omitempty"` // zero if it started on this key
+	Problem     string             `json:"problem,omitempty"`  // why it could not take a key
 	SeenAt      time.Time          `json:"seen_at"`
 }
 
 // Present reports whether an instance still counts.
 func (i *Instance) Present(now time.Time) bool { return now.Before(i.SeenAt.Add(instanceLife)) }
 
-// Ack records which key a consumer uses or, given a name, one instance of it.
-func (e *Engine) Ack(ctx context.Context, shop ShopName, by Caller, name ConsumerName, instance string, key apikey.Fingerprint) error {
-	beat := Instance{Consumer: name, Name: redact.Line(instance), Owner: by.Name, Fingerprint: key, SeenAt: e.Now().UTC()}
-	if beat.Name != "" {
-		if same, err := e.Ledger.Touch(ctx, shop, beat); same || err != nil {
-			return err
-		}
+// An Ack is what a consumer, or one instance of it, says of itself.
+type Ack struct {
+	Consumer    ConsumerName
+	Instance    string             // empty if it speaks for the whole consumer
+	Fingerprint apikey.Fingerprint // of the key in use; empty if there is none yet
+	Problem     string             // why it could not take a key
+	Leaving     bool               // the instance is stopping
+}
+
+func (a Ack) instance(by Principal, now time.Time) Instance {
+	return Instance{
+		Consumer: a.Consumer, Name: redact.Line(a.Instance), Owner: by,
+		Fingerprint: a.Fingerprint, Problem: redact.Line(a.Problem), SeenAt: now.UTC(),
 	}
-	_, err := e.update(ctx, shop, func(s *Shop) error {
-		c, err := s.consumerOf(by, name)
-		if err != nil {
-			return err
-		}
-		beat.Generation = s.generationOf(key)
-		if beat.Generation == 0 {
-			return badField("fingerprint", "is not that of a key of this shop")
-		}
-		if beat.Name == "" {
-			s.confirm(c, beat.Generation)
-			return nil
-		}
-		c.HasInstances = true
-		return s.seeInstance(beat)
-	})
+}
+
+// Heartbeat takes an acknowledgement that only repeats an instance's last one, and
+// reports whether it was one. Any other is for [Engine.Ack].
+func (e *Engine) Heartbeat(ctx context.Context, shop ShopName, by Principal, ack Ack) (bool, error) {
+	if ack.Instance == "" || ack.Leaving {
+		return false, nil
+	}
+	return e.Ledger.Touch(ctx, shop, ack.instance(by, e.Now()))
+}
+
+// Ack records which key a consumer or one of its instances uses, and how it fares.
+func (e *Engine) Ack(ctx context.Context, shop ShopName, by Caller, ack Ack) error {
+	_, err := e.update(ctx, shop, func(s *Shop) error { return s.acknowledge(by, ack) })
 	return err
 }
 
-func (s *Shop) seeInstance(beat Instance) error {
-	if known := find(s.Instances, func(i *Instance) bool { return i.Consumer == beat.Consumer && i.Name == beat.Name }); known != nil {
-		if beat.Generation == s.Key.Generation {
-			beat.DelayMS = s.sinceReceived()
-		}
-		*known = beat
+func (s *Shop) acknowledge(by Caller, ack Ack) error {
+	c, err := s.consumerOf(by, ack.Consumer)
+	if err != nil {
+		return err
+	}
+	if s.ownerLapsed(c) {
+		c.passTo(by) // even to an admin, whose token is the one that the consumer now depends on
+	}
+	i := ack.instance(by.Name, s.now)
+	i.Generation = s.generationOf(i.Fingerprint)
+	switch {
+	case i.Fingerprint == "" && i.Problem == "" && !ack.Leaving:
+		return badField("fingerprint", "is needed, unless there is a problem or the instance is leaving")
+	case i.Fingerprint != "" && i.Generation == 0:
+		return badField("fingerprint", "is not that of a key of this shop")
+	case i.Name == "" && ack.Leaving:
+		return badField("instance", "is needed, to say which one is leaving")
+	case i.Name == "":
+		s.speakFor(c, i)
 		return nil
 	}
-	s.Instances = slices.DeleteFunc(s.Instances, func(i *Instance) bool { return !i.Present(s.now) })
-	if len(s.Instances) >= MaxInstances {
-		return fmt.Errorf("%w: a shop has at most %d instances", ErrTooMany, MaxInstances)
+	s.dropSilentInstances()
+	c.HasInstances, c.Left, c.Problem = true, false, ""
+	if !ack.Leaving {
+		return s.seeInstance(c, i)
 	}
-	s.Instances = append(s.Instances, &beat)
+	s.Instances = slices.DeleteFunc(s.Instances, i.is)
+	if len(s.instancesOf(c.Name, s.now)) == 0 {
+		c.Left = true
+		s.speakFor(c, i)
+	}
 	return nil
+}
+
+func (i *Instance) is(other *Instance) bool {
+	return i.Consumer == other.Consumer && i.Name == other.Name
+}
+
+// speakFor takes an acknowledgement as the word of the whole consumer.
+func (s *Shop) speakFor(c *Consumer, i Instance) {
+	c.Problem = i.Problem
+	if i.Problem == "" {
+		s.confirm(c, i.Generation)
+	}
+}
+
+func (s *Shop) seeInstance(c *Consumer, i Instance) error {
+	switch known := find(s.Instances, i.is); {
+	case known != nil && known.Fingerprint == i.Fingerprint:
+		known.Owner, known.Problem, known.SeenAt = i.Owner, i.Problem, i.SeenAt
+	case known != nil:
+		if known.Generation > 0 && i.Generation == s.Key.Generation {
+			i.DelayMS = s.sinceReceived()
+		}
+		*known = i
+	case len(s.Instances) >= MaxInstances:
+		return fmt.Errorf("%w: a shop has at most %d instances", ErrTooMany, MaxInstances)
+	default:
+		s.Instances = append(s.Instances, &i)
+	}
+	if s.Standing(c, s.now).State == Confirmed {
+		s.confirm(c, s.Key.Generation)
+	}
+	return nil
+}
+
+// dropSilentInstances forgets the instances that no longer count. A rotation that
+// waited for one says so, unless its consumer will be named as silent anyway.
+func (s *Shop) dropSilentInstances() {
+	r := s.rotation(s.Key.Rotation)
+	for _, i := range s.Instances {
+		c := s.Consumer(i.Consumer)
+		if i.Present(s.now) || c == nil {
+			continue
+		}
+		c.SeenAt = later(c.SeenAt, i.SeenAt)
+		if r != nil && r.State.spreading() && i.Fingerprint != s.Key.Fingerprint && len(s.instancesOf(c.Name, s.now)) > 0 {
+			r.warn(fmt.Sprintf("consumer %s: an instance fell silent before it switched; if it still runs, it has the old key", c.Name))
+		}
+	}
+	s.Instances = slices.DeleteFunc(s.Instances, func(i *Instance) bool { return !i.Present(s.now) })
 }
 
 // instancesOf returns the instances of a consumer that are present.

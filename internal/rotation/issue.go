@@ -122,7 +122,7 @@ func (e *Engine) prepareCall(ctx context.Context, seen *Shop) {
 	answer := e.probeCurrent(ctx, seen, Urgent)
 	e.report(seen.Name, func(s *Shop) {
 		call := s.Call
-		if !call.isStill(seen.Call) || s.Head() != seen.Head() {
+		if !call.isStill(seen.Call) || !s.sameKey(seen) {
 			return
 		}
 		s.applyVerdict(answer)
@@ -229,7 +229,7 @@ func (e *Engine) settleCall(ctx context.Context, seen *Shop) {
 	}
 	e.report(seen.Name, func(s *Shop) {
 		call := s.Call
-		if !call.isStill(seen.Call) || !call.KeyWorked || s.Head() != seen.Head() {
+		if !call.isStill(seen.Call) || !call.KeyWorked || !s.sameKey(seen) {
 			return
 		}
 		s.applyVerdict(answer)

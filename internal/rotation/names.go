@@ -26,8 +26,19 @@ type (
 // A Principal is the name of someone or something that calls Keyrelay.
 type Principal string
 
-// System stands for Keyrelay, in what it does by itself.
-const System Principal = "keyrelay"
+// The principals that are built in.
+const (
+	// System stands for Keyrelay, in what it does by itself.
+	System Principal = "keyrelay"
+	// BuiltInAdmin is whoever has the server's own admin token.
+	BuiltInAdmin Principal = "admin"
+)
+
+// HasStoredToken reports whether the name is that of a token in the ledger. The name
+// of an OIDC principal has a space or a colon in it, which a token's cannot.
+func (p Principal) HasStoredToken() bool {
+	return p != BuiltInAdmin && validName.MatchString(string(p))
+}
 
 // A ShopID is the vendor's name for a shop.
 type ShopID string

@@ -1,10 +1,15 @@
 package rotation
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"time"
 )
+
+// webhookPatience is how long a rotation waits for a webhook. The queue keeps a delivery
+// for a little longer than that, so a new one is queued each time that it has passed.
+const webhookPatience = 3 * 24 * time.Hour
 
 // A ReceiptState is how far a consumer is with a rotation's key.
 type ReceiptState string
@@ -23,19 +28,36 @@ type Receipt struct {
 	State      ReceiptState `json:"state"`
 	Generation Generation   `json:"generation,omitempty"`
 	DelayMS    int64        `json:"delay_ms,omitempty"`
-	Problem    string       `json:"problem,omitempty"`
-	Delivery   DeliveryID   `json:"delivery,omitempty"`
 	Instances  []Instance   `json:"instances,omitempty"`
+	Trouble    Trouble      `json:"trouble,omitzero"`
+	Expiry     string       `json:"expiry,omitempty"` // a warning that its token is running out
+
+	// These are about its webhook.
+	Delivery DeliveryID `json:"delivery,omitempty"`
+	ToldAt   time.Time  `json:"told_at,omitzero"`
+	Problem  string     `json:"problem,omitempty"`
+	Overdue  bool       `json:"overdue,omitempty"` // it is still tried, but no longer waited for
 }
 
-// Settled reports whether the consumer holds nothing up.
-func (r *Receipt) Settled() bool { return r.State == Confirmed || r.State == Gone }
+// Lags reports whether the consumer is there, and has yet to confirm the key.
+func (r *Receipt) Lags() bool { return r.State == Waiting || r.State == Told }
+
+// holdsUp reports whether the rotation waits for the consumer.
+func (r *Receipt) holdsUp() bool { return r.Lags() && !r.Overdue }
+
+// stopped reports whether the consumer is known not to be running.
+func (r *Receipt) stopped() bool { return r.State == Gone && r.Trouble.Kind == "" }
 
 // Standing returns how far a consumer is with the shop's current key, also after
 // that key's rotation has ended.
 func (s *Shop) Standing(c *Consumer, now time.Time) *Receipt {
-	standing := &Receipt{Name: c.Name, State: Waiting, Generation: c.Generation, DelayMS: c.DelayMS, Instances: s.instancesOf(c.Name, now)}
-	lagging := slices.ContainsFunc(standing.Instances, func(i Instance) bool { return i.Generation != s.Key.Generation })
+	standing := &Receipt{
+		Name: c.Name, State: Waiting, Generation: c.Generation, DelayMS: c.DelayMS,
+		Instances: s.instancesOf(c.Name, now), Expiry: s.expiryOf(c, now),
+	}
+	lagging := c.Problem != "" || slices.ContainsFunc(standing.Instances, func(i Instance) bool {
+		return i.Generation != s.Key.Generation || i.Problem != ""
+	})
 	if len(standing.Instances) > 0 && !lagging {
 		standing.Generation = s.Key.Generation
 	}
@@ -46,55 +68,77 @@ func (s *Shop) Standing(c *Consumer, now time.Time) *Receipt {
 		standing.State = Confirmed
 	case told != nil && told.State == Told:
 		standing.State = Told
-		standing.Problem = told.Problem
-		standing.Delivery = told.Delivery
+		standing.Delivery, standing.ToldAt, standing.Problem, standing.Overdue = told.Delivery, told.ToldAt, told.Problem, told.Overdue
 	}
+	standing.Trouble = s.troubleOf(c, standing, now)
 	return standing
 }
 
-// TimeToConfirm is how long it took from receiving the key until the last
+// TimeToConfirm is how long it took from receiving the key until the last running
 // consumer confirmed. It is zero until then, and if there was none.
 func (r *Rotation) TimeToConfirm() time.Duration {
-	if r.ConfirmedAt.IsZero() || slices.ContainsFunc(r.Consumers, func(c *Receipt) bool { return !c.Settled() }) {
+	if r.ConfirmedAt.IsZero() || slices.ContainsFunc(r.Consumers, func(c *Receipt) bool { return c.State != Confirmed && !c.stopped() }) {
 		return 0
 	}
 	return max(r.ConfirmedAt.Sub(r.ReceivedAt), time.Millisecond)
 }
 
-// notify tells each consumer whose source has the key, and reports whether all
-// have confirmed.
-func (p *plan) notify(r *Rotation) (confirmed bool) {
+// notify tells each consumer whose source has the key, and reports whether the
+// rotation waits for none.
+func (p *plan) notify(r *Rotation) (settled bool) {
 	var receipts []*Receipt
 	for _, c := range p.Consumers {
-		receipt := p.receipt(c.Name)
-		if receipt == nil || receipt.State != Confirmed {
-			receipt = p.follow(r, c, receipt != nil && receipt.State == Gone)
-		}
-		receipts = append(receipts, receipt)
+		receipts = append(receipts, p.follow(r, c))
 	}
 	r.Consumers = receipts
-	return !slices.ContainsFunc(receipts, func(r *Receipt) bool { return !r.Settled() })
+	return !slices.ContainsFunc(receipts, (*Receipt).holdsUp)
 }
 
-func (p *plan) follow(r *Rotation, c *Consumer, wasGone bool) *Receipt {
+// followLatecomers is notify for the consumers that a rotation was done without.
+func (p *plan) followLatecomers(r *Rotation) {
+	for i, receipt := range r.Consumers {
+		if c := p.Consumer(receipt.Name); c != nil {
+			r.Consumers[i] = p.follow(r, c)
+		}
+	}
+}
+
+// follow returns a consumer's receipt as it now stands. A confirmation is final.
+func (p *plan) follow(r *Rotation, c *Consumer) *Receipt {
+	before := cmp.Or(p.receipt(c.Name), &Receipt{})
+	if before.State == Confirmed {
+		return before
+	}
 	receipt := p.Standing(c, p.now)
 	for _, i := range receipt.Instances {
 		p.due(i.SeenAt.Add(instanceLife))
 	}
 	switch {
-	case receipt.State == Confirmed:
+	case receipt.State == Confirmed || receipt.stopped() && receipt.Generation == r.Generation:
+		receipt.State = Confirmed
 		p.confirm(c, r.Generation)
-		receipt.DelayMS = p.sinceReceived()
-		r.ConfirmedAt = p.now
+		if !before.stopped() { // one that was not running was not delayed
+			receipt.DelayMS, r.ConfirmedAt = p.sinceReceived(), p.now
+		}
 		p.note(r, StepConsumer, "%s confirmed", c.Name)
-	case receipt.State == Gone && !wasGone:
-		p.note(r, StepConsumer, "%s has no running instance", c.Name)
+	case receipt.State == Gone && before.State != Gone:
+		p.note(r, StepConsumer, "%s: %s", c.Name, cmp.Or(receipt.Trouble.Detail, "it is not running"))
 	case receipt.State == Waiting && c.Webhook != nil && p.sourceHasKey(c):
-		delivery := newDelivery(p.rotated(r), c.Name, "")
-		receipt.State, receipt.Delivery = Told, delivery.ID
-		p.Outbox = append(p.Outbox, delivery)
+		p.tell(r, receipt)
+	case receipt.State == Told && p.due(later(receipt.ToldAt, r.ReceivedAt).Add(webhookPatience)):
+		receipt.Overdue = true
+		p.tell(r, receipt)
+	case receipt.Trouble != before.Trouble && receipt.Trouble.Kind != "":
+		p.note(r, StepConsumer, "%s: %s", c.Name, receipt.Trouble.Detail)
 	}
 	return receipt
+}
+
+func (p *plan) tell(r *Rotation, receipt *Receipt) {
+	delivery := newDelivery(p.rotated(r), receipt.Name, "")
+	receipt.State, receipt.Delivery, receipt.ToldAt = Told, delivery.ID, p.now
+	p.Outbox = append(p.Outbox, delivery)
+	p.due(p.now.Add(webhookPatience))
 }
 
 func (s *Shop) rotated(r *Rotation) Event {

@@ -17,8 +17,16 @@ func (w *world) consumer(name rotation.ConsumerName, webhook string, readsFrom r
 
 func (w *world) ack(instance string, key apikey.Key) {
 	w.t.Helper()
-	w.must(w.Ack(background, shop, admin, "app", instance, key.Fingerprint()))
-	w.Idle()
+	w.must(w.tell(admin, rotation.Ack{Consumer: "app", Instance: instance, Fingerprint: key.Fingerprint()}))
+}
+
+// tell sends an acknowledgement the way that the API does.
+func (w *world) tell(by rotation.Caller, ack rotation.Ack) error {
+	defer w.Idle()
+	if unchanged, err := w.Heartbeat(background, shop, by.Name, ack); unchanged || err != nil {
+		return err
+	}
+	return w.Ack(background, shop, by, ack)
 }
 
 func TestAWebhookIsSentWhenThePlaceThatItReadsFromHasTheKey(t *testing.T) {
@@ -57,7 +65,7 @@ func TestOnlyTheNewKeysFingerprintConfirms(t *testing.T) {
 	id := w.submit(key)
 	w.ack("", old)
 	w.wait(10*time.Minute, time.Minute)
-	w.wantState(id, rotation.Notifying, "consumer app")
+	w.wantState(id, rotation.Notifying, `"keyrelay consumer delete acme app"`)
 	w.wantText(w.wantEvents(rotation.RotationStalled)[0].Message, "consumer app")
 	w.ack("", key)
 	w.wantState(id, rotation.Done, "")
@@ -86,7 +94,7 @@ func TestAnInstanceHoldsARotationUpUntilItSwitchesOrDropsOut(t *testing.T) {
 	w.wait(time.Minute, time.Minute)
 	w.ack("quick", key)
 	w.wait(time.Minute, time.Minute)
-	w.wantState(id, rotation.Done, "")
+	w.wantState(id, rotation.Done, "an instance fell silent before it switched")
 
 	w.wait(time.Hour, time.Hour)
 	want(w, "a consumer with no instance", w.wantState(w.submit(w.vendor.rotate()), rotation.Done, "").Consumers[0].State, rotation.Gone)

@@ -57,7 +57,7 @@ func (s *Shop) open(trigger Trigger, request Request) *Rotation {
 // ready records a preflight that passed or was overridden, and so allows a call
 // to the issuer.
 func (s *Shop) ready(r *Rotation, warnings []string, passed bool) {
-	r.Warnings = nil // those of an earlier preflight
+	r.Warnings, r.ConsumerWarnings = nil, s.consumerWarnings() // an earlier preflight's no longer count
 	r.warn(warnings...)
 	if passed {
 		r.PreflightAt = s.now

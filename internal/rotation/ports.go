@@ -25,7 +25,8 @@ type Ledger interface {
 	// Due lists shops whose time has come for something, longest waiting first. To
 	// advance, the Busy ones come first: a retry must not wait for a crowd of schedules.
 	Due(ctx context.Context, what Errand, now time.Time, limit int) ([]ShopName, error)
-	// Touch moves an instance's SeenAt, if all else about it is as given.
+	// Touch moves an instance's SeenAt, if its owner, key and problem are as given.
+	// Other nodes may see that some seconds later, and a crash may lose it.
 	Touch(context.Context, ShopName, Instance) (bool, error)
 	// Watch returns a channel that closes at the shop's next change of that kind.
 	Watch(ShopName, Change) (changed <-chan struct{}, stop func())
@@ -55,6 +56,13 @@ type Head struct {
 	Account
 	Generation  Generation
 	Fingerprint apikey.Fingerprint
+	Status      Verdict
+}
+
+// SameKey reports whether no key was committed between two heads.
+func (h Head) SameKey(other Head) bool {
+	h.Status = other.Status
+	return h == other
 }
 
 // The Vendor says whether keys work.

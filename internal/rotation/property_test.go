@@ -21,7 +21,9 @@ func TestMain(m *testing.M) {
 	os.Exit(m.Run())
 }
 
-func TestAnyHistoryEndsWithTheLastKeyEverywhere(t *testing.T) {
+// TestAnyHistoryIsReportedTrulyAndEndsWithTheLastKeyEverywhere checks truth at any point
+// of a history, and progress once the world has healed.
+func TestAnyHistoryIsReportedTrulyAndEndsWithTheLastKeyEverywhere(t *testing.T) {
 	t.Parallel()
 	db := dbtest.Open(t)
 	rapid.Check(t, func(t *rapid.T) {
@@ -30,29 +32,37 @@ func TestAnyHistoryEndsWithTheLastKeyEverywhere(t *testing.T) {
 			_ = db.Update(background, shop, func(s *rotation.Shop) error { s.Deleted = true; return nil })
 			w.Close()
 		}()
-		last, generation := w.rotate(), rotation.Generation(1)
+		m := newModel(w)
+		generation := rotation.Generation(1)
 		old := []string{""}
 		either := func(t *rapid.T) *store { return []*store{w.a, w.b}[rapid.IntRange(0, 1).Draw(t, "store")] }
 		// Submissions do not wait, so that their steps overlap with what comes next.
 		t.Repeat(map[string]func(*rapid.T){
 			"rotate": func(*rapid.T) {
-				old, last = append(old, last.Reveal()), w.vendor.rotate()
-				w.send(last, false)
+				old, m.last = append(old, m.last.Reveal()), w.vendor.rotate()
+				w.send(m.last, false)
 			},
 			"create": func(*rapid.T) {
-				last = w.vendor.create(shopID)
-				w.send(last, false)
+				m.last = w.vendor.create(shopID)
+				w.send(m.last, false)
 			},
-			"wrong key":      func(*rapid.T) { w.send(keytest.New(), false) },
-			"another's key":  func(*rapid.T) { w.send(w.vendor.create("shop_other"), false) },
-			"same key":       func(*rapid.T) { w.send(last, false) },
-			"outside writer": func(t *rapid.T) { either(t).put(old[rapid.IntRange(0, len(old)-1).Draw(t, "dead key")]) },
-			"lost reply":     func(t *rapid.T) { s := either(t); s.set(func() { s.lose++ }) },
-			"store outage":   func(t *rapid.T) { either(t).setDown(rapid.Bool().Draw(t, "down")) },
-			"vendor outage":  func(t *rapid.T) { w.vendor.setDown(rapid.Bool().Draw(t, "down")) },
-			"restart":        func(*rapid.T) { w.restart() },
-			"time":           func(*rapid.T) { w.wait(10*time.Second, 5*time.Second) },
-			"check":          func(*rapid.T) { w.check() },
+			"wrong key":       func(*rapid.T) { w.send(keytest.New(), false) },
+			"another's key":   func(*rapid.T) { w.send(w.vendor.create("shop_other"), false) },
+			"same key":        func(*rapid.T) { w.send(m.last, false) },
+			"with no verdict": func(*rapid.T) { w.send(w.vendor.unanswerable(), false) },
+			"false 401s":      func(t *rapid.T) { m.misled = true; w.vendor.setStrays(rapid.IntRange(1, 6).Draw(t, "401s")) },
+			"outside writer":  func(t *rapid.T) { either(t).put(old[rapid.IntRange(0, len(old)-1).Draw(t, "dead key")]) },
+			"lost reply":      func(t *rapid.T) { s := either(t); s.set(func() { s.lose++ }) },
+			"store outage":    func(t *rapid.T) { either(t).setDown(rapid.Bool().Draw(t, "down")) },
+			"vendor outage":   func(t *rapid.T) { w.vendor.setDown(rapid.Bool().Draw(t, "down")) },
+			"dead receiver":   func(t *rapid.T) { w.receiverDown.Store(rapid.Bool().Draw(t, "down")) },
+			"token change":    func(t *rapid.T) { m.changeToken(rapid.SampledFrom([]time.Duration{0, time.Minute}).Draw(t, "life")) },
+			"agent":           func(t *rapid.T) { m.setAgent(rapid.SampledFrom(agentStates).Draw(t, "state")) },
+			"restart":         func(*rapid.T) { w.restart() },
+			"time":            func(*rapid.T) { m.live(10*time.Second, 5*time.Second) },
+			"days":            func(*rapid.T) { m.outlastTheQueue() },
+			"check":           func(*rapid.T) { w.check() },
+			"status":          func(*rapid.T) { m.wantTruth() },
 			"": func(t *rapid.T) {
 				w.wantOnlyAcceptedKeysGiven()
 				head, err := db.Head(background, shop)
@@ -63,17 +73,12 @@ func TestAnyHistoryEndsWithTheLastKeyEverywhere(t *testing.T) {
 			},
 		})
 
-		w.vendor.setDown(false)
-		w.a.setDown(false)
-		w.b.setDown(false)
-		w.wait(3*time.Minute, time.Minute)
-		w.check()
-		w.wantEverywhere(last)
+		m.heal()
+		m.wantTruth()
+		m.wantProgress()
+		m.wantTruth()
+		w.wantEverywhere(m.last)
 		w.wantOnlyAcceptedKeysGiven()
-		for _, r := range w.history() {
-			if r.State.Open() {
-				t.Fatalf("a rotation is still %s: %s", r.State, r.Summary())
-			}
-		}
+		w.wantNothingOpen()
 	})
 }

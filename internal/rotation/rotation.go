@@ -78,7 +78,9 @@ type Rotation struct {
 	Locations []LocationStatus `json:"locations,omitempty"`
 	Consumers []*Receipt       `json:"consumers,omitempty"`
 	Warnings  []string         `json:"warnings,omitempty"`
-	Timeline  []Entry          `json:"timeline"`
+	// ConsumerWarnings are from preflight, and give way to the receipts at the commit.
+	ConsumerWarnings []string `json:"consumer_warnings,omitempty"`
+	Timeline         []Entry  `json:"timeline"`
 
 	fresh []Entry // added in this transaction
 }

@@ -84,7 +84,7 @@ func (p *plan) remindAhead(due time.Time) {
 	for _, ahead := range p.e.Reminders {
 		if at := due.Add(-ahead); p.due(at) && at.After(later(p.Calendar.RemindedAt, p.countsFrom())) {
 			p.Calendar.RemindedAt = p.now
-			p.raise(RotationDue, nil, "A rotation is due in %s, on %s. %s", schedule.FormatDuration(due.Sub(p.now)), due.Format(time.DateOnly), p.instructions())
+			p.raise(RotationDue, nil, "A rotation is due in %s, on %s. %s", schedule.FormatDuration(due.Sub(p.now)), due.Format(time.DateOnly), p.warnAndInstruct())
 		}
 	}
 }
@@ -127,7 +127,7 @@ func (e *Engine) openScheduled(ctx context.Context, seen *Shop) {
 		s.Calendar.RemindedAt = s.now
 		s.ready(r, warnings, true)
 		if s.Issuer == "" {
-			s.raise(RotationDue, r, "A rotation is due now, and preflight has passed. %s", s.instructions())
+			s.raise(RotationDue, r, "A rotation is due now, and preflight has passed. %s", s.warnAndInstruct())
 		}
 	})
 }

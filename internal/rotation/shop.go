@@ -156,7 +156,9 @@ func (s *Shop) nextSerial() Serial {
 }
 
 // Head returns the shop's Head.
-func (s *Shop) Head() Head { return Head{s.Account, s.Key.Generation, s.Key.Fingerprint} }
+func (s *Shop) Head() Head { return Head{s.Account, s.Key.Generation, s.Key.Fingerprint, s.Key.Status} }
+
+func (s *Shop) sameKey(seen *Shop) bool { return s.Head().SameKey(seen.Head()) }
 
 // hasUsableKey reports whether there is a key that may be given to a store.
 func (s *Shop) hasUsableKey() bool { return s.Key.Status == Accepted || s.Key.Status == Unknown }

@@ -1,6 +1,7 @@
 package rotation
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 )
@@ -18,11 +19,46 @@ func (r *Rotation) Summary() string {
 	case r.State == Probing:
 		return sentences(r.Problem, "The key is safe, and will be swapped in as soon as the vendor accepts it")
 	case r.State.spreading():
-		return sentences(fmt.Sprintf("The key is safe and current, as generation %d", r.Generation), r.laggards(), "The rotation will finish by itself")
+		return sentences(fmt.Sprintf("The key is safe and current, as generation %d", r.Generation), r.laggards())
 	case r.State == Done:
-		return fmt.Sprintf("Generation %d is in every location and with every consumer.", r.Generation)
+		return r.outcome()
 	}
 	return sentences(r.Problem)
+}
+
+// outcome counts no consumer as switched that has not said so.
+func (r *Rotation) outcome() string {
+	var stopped, doubtful []string
+	for _, c := range r.Consumers {
+		if c.stopped() {
+			stopped = append(stopped, string(c.Name))
+		} else if c.State != Confirmed {
+			doubtful = append(doubtful, string(c.Name))
+		}
+	}
+	parts := []string{fmt.Sprintf("Generation %d is in every location", r.Generation)}
+	if len(doubtful) > 0 {
+		parts = append(parts, "It is not confirmed by "+consumersNamed(doubtful)+", which may be failing with the old key")
+	}
+	if len(stopped) > 0 {
+		parts = append(parts, "It awaits the next start of "+consumersNamed(stopped))
+	}
+	if len(parts) == 1 {
+		parts[0] += " and with every consumer"
+	}
+	return sentences(parts...)
+}
+
+// consumersNamed lists a few consumers by name, and counts the rest.
+func consumersNamed(names []string) string {
+	const most = 5
+	switch {
+	case len(names) == 1:
+		return "consumer " + names[0]
+	case len(names) > most:
+		return fmt.Sprintf("consumers %s and %d more", strings.Join(names[:most], ", "), len(names)-most)
+	}
+	return "consumers " + strings.Join(names, ", ")
 }
 
 func (r *Rotation) laggards() string {
@@ -39,14 +75,19 @@ func (r *Rotation) laggards() string {
 		}
 	}
 	for _, c := range r.Consumers {
-		if !c.Settled() {
-			add("consumer "+string(c.Name), c.Problem)
+		switch {
+		case !c.holdsUp():
+		case r.State == Notifying && c.State == Waiting && len(c.Instances) == 0:
+			// Nothing is sent to it and nothing is heard of it, so no wait would end by itself.
+			add("consumer "+string(c.Name), cmp.Or(c.Trouble.Detail, "it has to acknowledge the key")+"; "+deleteConsumer(r.Shop, c.Name))
+		default:
+			add("consumer "+string(c.Name), c.Trouble.Detail)
 		}
 	}
 	if len(names) == 0 {
-		return ""
+		return "The rotation will finish by itself"
 	}
-	return "Waiting for " + strings.Join(names, ", ")
+	return "Waiting for " + strings.Join(names, ", ") + ". The rotation will then finish by itself"
 }
 
 func sentences(parts ...string) string {

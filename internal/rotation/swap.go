@@ -77,7 +77,7 @@ func (e *Engine) bring(ctx context.Context, s *Shop, l *Location, f *finding) er
 		}
 		// After the read and before the write: if a newer key is committed later
 		// than this, its write and ours cannot both pass their condition.
-		if head, err := e.Ledger.Head(ctx, s.Name); err != nil || head != s.Head() {
+		if head, err := e.Ledger.Head(ctx, s.Name); err != nil || !head.SameKey(s.Head()) {
 			f.state = Pending
 			return err
 		}

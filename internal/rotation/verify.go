@@ -42,7 +42,7 @@ func (e *Engine) verify(ctx context.Context, seen *Shop) {
 func (e *Engine) probeForced(ctx context.Context, seen *Shop) {
 	answer := e.probeCurrent(ctx, seen, Urgent)
 	e.report(seen.Name, func(s *Shop) {
-		if s.Head() == seen.Head() && s.Key.Status == Unknown {
+		if s.sameKey(seen) && s.Key.Status == Unknown {
 			s.Key.Probe.retry(s.now, duringOutage, answer.RetryAfter)
 			s.applyVerdict(answer)
 		}

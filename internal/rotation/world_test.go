@@ -55,6 +55,8 @@ type world struct {
 	passed  []string
 	pending []rotation.Delivery // to consumers
 	events  []rotation.Event    // to the channel
+
+	received map[apikey.Fingerprint]bool // the keys that webhooks have told of
 }
 
 func newWorld(t *testing.T) *world {
@@ -66,7 +68,7 @@ func newWorld(t *testing.T) *world {
 
 func worldOn(t failer, db *ledger.Ledger) *world {
 	w := &world{
-		t: t, db: db, hooks: map[string]func(*process){},
+		t: t, db: db, hooks: map[string]func(*process){}, received: map[apikey.Fingerprint]bool{},
 		vendor: &vendor{owners: map[apikey.Fingerprint]rotation.ShopID{}, accepted: map[apikey.Fingerprint]bool{}, noVerdict: map[apikey.Fingerprint]bool{}},
 		a:      &store{versions: []string{""}}, b: &store{versions: []string{""}, blind: true}, c: &store{versions: []string{""}, writeOnly: true},
 	}
@@ -167,7 +169,7 @@ func (w *world) deliver() (told []rotation.ConsumerName) {
 				if w.receiverDown.Load() {
 					return errReceiverDown
 				}
-				told = append(told, d.Consumer)
+				told, w.received[d.Event.Fingerprint] = append(told, d.Consumer), true
 				return nil
 			})
 		})
@@ -231,6 +233,13 @@ func (w *world) cancel(id rotation.ID) {
 	w.must(err)
 }
 
+// drop cancels a rotation with force.
+func (w *world) drop(id rotation.ID) {
+	w.t.Helper()
+	_, err := w.Cancel(background, id, rotation.Request{By: "alice", Force: true})
+	w.must(err)
+}
+
 // check runs the periodic check.
 func (w *world) check() {
 	w.t.Helper()
@@ -267,7 +276,7 @@ func (w *world) wantState(id rotation.ID, state rotation.State, says string) *ro
 	w.t.Helper()
 	r, err := w.db.Rotation(background, id)
 	w.must(err)
-	if text := r.Summary() + strings.Join(r.Warnings, " "); r.State != state || !strings.Contains(text, says) {
+	if text := r.Summary() + strings.Join(r.AllWarnings(), " "); r.State != state || !strings.Contains(text, says) {
 		w.t.Fatalf("the rotation is %s (%s), want %s (%s)", r.State, text, state, says)
 	}
 	return r

@@ -10,21 +10,30 @@ import (
 	"github.com/keyrelay/keyrelay/internal/redact"
 )
 
-// historyRetention is how long a rotation is kept, unless it is open or current.
-const historyRetention = 2 * 365 * 24 * time.Hour
+const (
+	// historyRetention is how long a rotation is kept, unless it is open or current.
+	historyRetention = 2 * 365 * 24 * time.Hour
+	// heartbeatLag is how late other nodes hear of a heartbeat. An instance has a whole
+	// minute to spare before it counts as silent.
+	heartbeatLag = 10 * time.Second
+)
 
-// keepHouse writes out the audit trail's counts, and drops old history.
+// keepHouse writes out heartbeats and the audit trail's counts, and drops old history.
 func (s *Server) keepHouse(life context.Context, db *ledger.Ledger, trail *audit.Trail) {
 	ctx, stop := context.WithCancel(life)
 	var running sync.WaitGroup
 	running.Go(func() {
 		defer redact.Recover(s.Log)
+		often, seldom := time.Tick(heartbeatLag), time.Tick(5*time.Minute)
 		for {
 			select {
 			case <-ctx.Done():
+				s.check("saving heartbeats", db.SaveHeartbeats(life))
 				s.check("writing the audit trail", trail.Flush(life))
 				return
-			case <-time.After(5 * time.Minute):
+			case <-often:
+				s.check("saving heartbeats", db.SaveHeartbeats(life))
+			case <-seldom:
 				s.check("writing the audit trail", trail.Turn(ctx))
 				s.check("dropping old history", db.Prune(ctx, s.Now().Add(-historyRetention)))
 			}

@@ -112,12 +112,13 @@ func (s *Server) start(ctx context.Context) error {
 	}
 	s.onClose(func() { _ = listener.Close() })
 
-	meter := metrics.New(db, s.Now)
 	issuers, issuerSecrets := issuers(s.config, secrets)
 	channels := channels(s.config, secrets)
+	channelNames := slices.Sorted(maps.Keys(channels))
+	meter := metrics.New(db, channelNames, s.Now)
 	engine := rotation.New(rotation.Options{
 		Ledger: db, Vendor: meter.Watch(prober(s.config)), Sealer: secrets.sealer, Log: s.Log, Now: s.Now, Ended: meter.Ended,
-		Environments: slices.Collect(maps.Keys(s.config.Environments)), Stores: stores, Issuers: issuers, Channels: slices.Sorted(maps.Keys(channels)),
+		Environments: slices.Collect(maps.Keys(s.config.Environments)), Stores: stores, Issuers: issuers, Channels: channelNames,
 		CheckInterval: time.Duration(s.config.CheckInterval), MinInterval: time.Duration(s.config.MinRotationInterval),
 		ConfirmAfter: time.Second, Reminders: reminders(s.config), Alone: !db.Shared(),
 	})

@@ -1,0 +1,41 @@
+package ledger
+
+import (
+	"context"
+	"time"
+
+	"github.com/keyrelay/keyrelay/internal/redact"
+	"github.com/keyrelay/keyrelay/internal/rotation"
+)
+
+// A ChannelFailure says why a channel's last delivery failed, and since when all have.
+type ChannelFailure struct {
+	Since   time.Time
+	Problem string
+}
+
+// RecordDelivery notes how an attempt at a delivery to a channel went. It writes only
+// when that is news.
+func (l *Ledger) RecordDelivery(ctx context.Context, channel rotation.ChannelName, at time.Time, sendErr error) (err error) {
+	if sendErr == nil {
+		_, err = l.writer.ExecContext(ctx, `DELETE FROM failing_channels WHERE name = $1`, channel)
+		return err
+	}
+	_, err = l.writer.ExecContext(ctx, `
+		INSERT INTO failing_channels VALUES ($1, $2, $3)
+		ON CONFLICT (name) DO UPDATE SET problem = $3 WHERE failing_channels.problem <> $3`, channel, at.UnixMilli(), redact.Line(sendErr.Error()))
+	return err
+}
+
+// FailingChannels returns the channels whose last delivery failed.
+func (l *Ledger) FailingChannels(ctx context.Context) (map[rotation.ChannelName]ChannelFailure, error) {
+	failing := map[rotation.ChannelName]ChannelFailure{}
+	return failing, l.reader.run(ctx, statement{query: `SELECT name, since, problem FROM failing_channels`, visit: func(from row) error {
+		var name rotation.ChannelName
+		var since int64
+		var problem string
+		err := from.Scan(&name, &since, &problem)
+		failing[name] = ChannelFailure{time.UnixMilli(since).UTC(), problem}
+		return err
+	}})
+}
