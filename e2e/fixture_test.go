@@ -44,7 +44,9 @@ func TestWhatEveryReleaseStoredStillOpens(t *testing.T) {
 			b.must(os.CopyFS(b.dataDir, os.DirFS(dir)))
 			b.start()
 			app := b.clientOf(b.Addr, string(get(os.ReadFile(filepath.Join(dir, "app.token")))(b)))
-			want(b, "the key in the local store", get(app.Key(b.Context(), shop))(b).Fingerprint, fixtureKey("current").Fingerprint())
+			current := get(app.Key(b.Context(), shop))(b)
+			want(b, "the key in the local store", current.Fingerprint, fixtureKey("current").Fingerprint())
+			want(b, "its status", current.KeyStatus, client.KeyAccepted)
 			b.eventually("the key that awaited its verdict", func() bool {
 				return get(b.Shop(b.Context(), "b"))(b).Fingerprint == fixtureKey("pending").Fingerprint()
 			})

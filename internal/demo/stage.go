@@ -119,7 +119,7 @@ func (s *stage) startProxy(ctx context.Context) error {
 	follower := client.New(s.server.URL, token.Token).Follow(ctx, client.FollowOptions{Shop: shop, Consumer: "storefront", Instance: "proxy", Log: s.log})
 	var serving sync.WaitGroup
 	serving.Go(func() { _ = proxy.Serve(ctx, follower) }) // a proxy that fails shows in the count of requests
-	s.stops = append(s.stops, func() { stop(); serving.Wait() })
+	s.stops = append(s.stops, func() { stop(); serving.Wait(); follower.Close() })
 	s.proxyURL = "http://" + proxy.Addr
 	return nil
 }
