@@ -47,13 +47,13 @@ linters:
       - linters: [forbidigo]
         text: Reveal
         path: >-
-          (^|/)(apikey/key|providers/value|providers/github/github|internal/seal/seal|internal/neuroon/probe|internal/api/key|internal/cli/key|client/(shops|transport)|internal/agent/(child|keyfile/keyfile))\.go$
+          (^|/)(apikey/key|providers/value|providers/github/github|internal/seal/seal|internal/server/(probe/probe|api/key)|internal/cli/key|client/(shops|transport)|internal/agent/(run/run|files/edit))\.go$
       # These have only the keys that they made themselves.
       - linters: [forbidigo]
         text: Reveal
-        path: (_test\.go$|(^|/)(internal/(sandbox|demo)|providers/providertest)/)
+        path: (_test\.go$|(^|/)(internal/demo|providers/providertest)/)
       - linters: [gosec]
-        path: (_test\.go$|(^|/)internal/standin/)
+        path: (_test\.go$|(^|/)internal/testing/standin/)
 
 formatters:
   enable: [goimports]

@@ -15,7 +15,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"github.com/keyrelay/keyrelay/apikey"
-	"github.com/keyrelay/keyrelay/internal/keytest"
+	"github.com/keyrelay/keyrelay/internal/testing/keytest"
 )
 
 func TestKeyPrintsAsMaskUnderEveryVerb(t *testing.T) {

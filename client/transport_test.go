@@ -15,7 +15,7 @@ import (
 
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/client"
-	"github.com/keyrelay/keyrelay/internal/sandbox"
+	"github.com/keyrelay/keyrelay/internal/demo/sandbox"
 )
 
 const syncURL = "https://vendor.example/api/plugin/shops/shop_a/products/sync"

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/keyrelay/keyrelay/internal/dbtest"
+	"github.com/keyrelay/keyrelay/internal/testing/dbtest"
 )
 
 func (b *bed) wantReply(r reply, status int, says string) reply {

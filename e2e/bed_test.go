@@ -16,13 +16,13 @@ import (
 
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/client"
-	"github.com/keyrelay/keyrelay/internal/config"
-	"github.com/keyrelay/keyrelay/internal/dbtest"
+	"github.com/keyrelay/keyrelay/internal/demo/sandbox"
 	"github.com/keyrelay/keyrelay/internal/outbound"
-	"github.com/keyrelay/keyrelay/internal/sandbox"
 	"github.com/keyrelay/keyrelay/internal/seal"
 	"github.com/keyrelay/keyrelay/internal/server"
-	"github.com/keyrelay/keyrelay/internal/standin"
+	"github.com/keyrelay/keyrelay/internal/server/config"
+	"github.com/keyrelay/keyrelay/internal/testing/dbtest"
+	"github.com/keyrelay/keyrelay/internal/testing/standin"
 )
 
 const (

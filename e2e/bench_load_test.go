@@ -22,12 +22,12 @@ import (
 	"github.com/gin-gonic/gin"
 
 	"github.com/keyrelay/keyrelay/client"
-	"github.com/keyrelay/keyrelay/internal/agent"
-	"github.com/keyrelay/keyrelay/internal/api"
-	"github.com/keyrelay/keyrelay/internal/config"
-	"github.com/keyrelay/keyrelay/internal/keytest"
+	"github.com/keyrelay/keyrelay/internal/agent/proxy"
 	"github.com/keyrelay/keyrelay/internal/outbound"
 	"github.com/keyrelay/keyrelay/internal/server"
+	"github.com/keyrelay/keyrelay/internal/server/api"
+	"github.com/keyrelay/keyrelay/internal/server/config"
+	"github.com/keyrelay/keyrelay/internal/testing/keytest"
 )
 
 const keyPath = "/v1/shops/acme/key"
@@ -121,14 +121,14 @@ func BenchmarkProxy(t *testing.B) {
 	// The sandbox takes a lock, so a handler that does nothing plays the vendor.
 	b.vendorURL = b.listen(func(w http.ResponseWriter, r *http.Request) { _, _ = io.Copy(io.Discard, r.Body); fmt.Fprint(w, "{}") })
 	b.restart()
-	proxy := get(agent.Listen(b.Context(), agent.ProxyOptions{Addr: anyPort, Log: b.node.Log}))(b.bed)
+	listening := get(proxy.Listen(b.Context(), proxy.Options{Addr: anyPort, Log: b.node.Log}))(b.bed)
 	go func() {
-		_ = proxy.Serve(b.Context(), b.Follow(b.Context(), client.FollowOptions{Shop: shop, Log: b.node.Log}))
+		_ = listening.Serve(b.Context(), b.Follow(b.Context(), client.FollowOptions{Shop: shop, Log: b.node.Log}))
 	}()
 	bare := httputil.NewSingleHostReverseProxy(get(url.Parse(b.vendorURL))(b.bed))
 	bare.Transport = outbound.Transport() // the default keeps two connections, which would flatter us
 	request := rawRequest("POST", syncPath, "", strings.Repeat("x", 1024))
-	row{measure: "Proxied POSTs of 1 KiB, against a bare ReverseProxy", unit: "a second", target: "≥ 0.9×"}.take(9, b.load("http://"+proxy.Addr, http.StatusOK, request), b.load(b.listen(bare.ServeHTTP), http.StatusOK, request))
+	row{measure: "Proxied POSTs of 1 KiB, against a bare ReverseProxy", unit: "a second", target: "≥ 0.9×"}.take(9, b.load("http://"+listening.Addr, http.StatusOK, request), b.load(b.listen(bare.ServeHTTP), http.StatusOK, request))
 	row{measure: "An idle agent's peak memory", unit: "MiB", target: "< 40 MiB", ours: []float64{idle.peakMiB()}}.report()
 }
 

@@ -19,7 +19,7 @@ import (
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/client"
 	"github.com/keyrelay/keyrelay/internal/outbound"
-	"github.com/keyrelay/keyrelay/internal/standin"
+	"github.com/keyrelay/keyrelay/internal/testing/standin"
 )
 
 const outsideCall = 100 * time.Millisecond

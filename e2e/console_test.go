@@ -19,7 +19,7 @@ import (
 
 	"github.com/keyrelay/keyrelay/client"
 	"github.com/keyrelay/keyrelay/internal/seal"
-	"github.com/keyrelay/keyrelay/internal/standin"
+	"github.com/keyrelay/keyrelay/internal/testing/standin"
 )
 
 // A browser has signed in with a client's token, if that is valid.

@@ -17,8 +17,8 @@ import (
 
 	"github.com/keyrelay/keyrelay/client"
 	"github.com/keyrelay/keyrelay/internal/cli"
-	"github.com/keyrelay/keyrelay/internal/config"
 	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/server/config"
 	"github.com/keyrelay/keyrelay/providers/aws"
 	"github.com/keyrelay/keyrelay/providers/azure"
 	"github.com/keyrelay/keyrelay/providers/doppler"
@@ -91,7 +91,7 @@ func TestTheAPIReferenceIsCurrent(t *testing.T) {
 		}
 	}
 	b.wantMentions("docs/api.md", append(routes, matches(`Code = "(\w+)"`, b.read("client/problem.go"))...))
-	b.wantMentions("docs/access.md", matches(`Action = "([\w.]+)"`, b.read("internal/access/actions.go")))
+	b.wantMentions("docs/access.md", matches(`Action = "([\w.]+)"`, b.read("internal/server/access/actions.go")))
 	b.wantMentions("docs/rotations.md", matches(`EventType = "([\w.]+)"`, b.read("internal/rotation/events.go")))
 
 	get(b.PutShop(b.Context(), shop, client.ShopSpec{ShopID: shopID, Locations: threeStores, Schedule: &client.Schedule{Every: "1d"}}))(b)

@@ -19,7 +19,7 @@ import (
 	vaultapi "github.com/hashicorp/vault/api"
 
 	"github.com/keyrelay/keyrelay/client"
-	"github.com/keyrelay/keyrelay/internal/standin"
+	"github.com/keyrelay/keyrelay/internal/testing/standin"
 	"github.com/keyrelay/keyrelay/providers/aws"
 	"github.com/keyrelay/keyrelay/providers/azure"
 	"github.com/keyrelay/keyrelay/providers/providertest"

@@ -12,8 +12,8 @@ import (
 	standardwebhooks "github.com/standard-webhooks/standard-webhooks/libraries/go"
 
 	"github.com/keyrelay/keyrelay/client"
-	"github.com/keyrelay/keyrelay/internal/notify"
-	"github.com/keyrelay/keyrelay/internal/standin"
+	"github.com/keyrelay/keyrelay/internal/server/notify"
+	"github.com/keyrelay/keyrelay/internal/testing/standin"
 )
 
 const rotations = "/v1/shops/acme/rotations"

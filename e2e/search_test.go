@@ -18,7 +18,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/keyrelay/keyrelay/apikey"
-	"github.com/keyrelay/keyrelay/internal/keytest"
+	"github.com/keyrelay/keyrelay/internal/testing/keytest"
 )
 
 // A transcript collects text from many goroutines.

@@ -17,10 +17,10 @@ import (
 	"time"
 
 	"github.com/keyrelay/keyrelay/client"
-	"github.com/keyrelay/keyrelay/internal/dbtest"
 	"github.com/keyrelay/keyrelay/internal/seal"
 	"github.com/keyrelay/keyrelay/internal/server"
-	"github.com/keyrelay/keyrelay/internal/standin"
+	"github.com/keyrelay/keyrelay/internal/testing/dbtest"
+	"github.com/keyrelay/keyrelay/internal/testing/standin"
 )
 
 // onSQLite returns a bed whose shop is in the local store too, and whose master key is in a file.

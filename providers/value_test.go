@@ -4,7 +4,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/keyrelay/keyrelay/internal/keytest"
+	"github.com/keyrelay/keyrelay/internal/testing/keytest"
 	"github.com/keyrelay/keyrelay/providers"
 )
 

@@ -10,21 +10,23 @@ import (
 	"time"
 
 	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/agent/files"
+	"github.com/keyrelay/keyrelay/internal/agent/proxy"
 	"github.com/keyrelay/keyrelay/internal/redact"
 )
 
 // Run keeps files current and, if it has an address, serves a proxy, until ctx
 // ends. It waits for a server that is down, but not for one that refuses it.
-func Run(ctx context.Context, server *client.Client, follow client.FollowOptions, files *Files, options ProxyOptions) (err error) {
-	var proxy *Proxy
+func Run(ctx context.Context, server *client.Client, follow client.FollowOptions, writer *files.Writer, options proxy.Options) (err error) {
+	var listening *proxy.Proxy
 	if options.Addr != "" {
-		if proxy, err = Listen(ctx, options); err != nil {
+		if listening, err = proxy.Listen(ctx, options); err != nil {
 			return err
 		}
-		options.Log.Info("the proxy is listening", "NEUROON_API_URL", "http://"+proxy.Addr)
+		options.Log.Info("the proxy is listening", "NEUROON_API_URL", "http://"+listening.Addr)
 	}
 	// Requests that are held at shutdown still need the next key.
-	follow.OnChange = files.Apply
+	follow.OnChange = writer.Apply
 	follower := server.Follow(context.WithoutCancel(ctx), follow)
 	defer follower.Close()
 
@@ -37,9 +39,9 @@ func Run(ctx context.Context, server *client.Client, follow client.FollowOptions
 			stop()
 		}
 	}()
-	if proxy == nil {
+	if listening == nil {
 		<-ctx.Done()
-	} else if err := proxy.Serve(ctx, follower); err != nil {
+	} else if err := listening.Serve(ctx, follower); err != nil {
 		return err
 	}
 	select {
@@ -51,7 +53,7 @@ func Run(ctx context.Context, server *client.Client, follow client.FollowOptions
 
 // Once writes the files and acknowledges the key. It does so as an instance that is
 // leaving, so that later rotations neither wait for a job that has ended nor warn of it.
-func Once(ctx context.Context, server *client.Client, follow client.FollowOptions, files *Files) error {
+func Once(ctx context.Context, server *client.Client, follow client.FollowOptions, writer *files.Writer) error {
 	asking, cancel := context.WithTimeout(ctx, 15*time.Second)
 	defer cancel()
 	credential, err := server.Key(asking, follow.Shop)
@@ -60,13 +62,13 @@ func Once(ctx context.Context, server *client.Client, follow client.FollowOption
 	}
 	host, _ := os.Hostname()
 	ack := client.Ack{Instance: host + "-once", Leaving: true}
-	if err = files.Apply(ctx, credential); err == nil {
+	if err = writer.Apply(ctx, credential); err == nil {
 		ack.Fingerprint = credential.Fingerprint
 	} else {
 		ack.Problem = redact.Line(err.Error())
 	}
 	if credential.KeyStatus == client.KeyRejected {
-		files.Log.Warn("the vendor rejects this key; run this again after the next rotation")
+		writer.Log.Warn("the vendor rejects this key; run this again after the next rotation")
 	}
 	return errors.Join(err, server.Confirm(ctx, follow.Shop, follow.Consumer, ack))
 }

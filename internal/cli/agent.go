@@ -12,7 +12,9 @@ import (
 
 	"github.com/keyrelay/keyrelay/client"
 	"github.com/keyrelay/keyrelay/internal/agent"
-	"github.com/keyrelay/keyrelay/internal/agent/keyfile"
+	"github.com/keyrelay/keyrelay/internal/agent/files"
+	"github.com/keyrelay/keyrelay/internal/agent/proxy"
+	"github.com/keyrelay/keyrelay/internal/agent/run"
 	"github.com/keyrelay/keyrelay/internal/proc"
 	"github.com/keyrelay/keyrelay/internal/rotation"
 )
@@ -42,41 +44,41 @@ Beyond loopback the proxy needs a token of its own, in KEYRELAY_PROXY_TOKEN, whi
 callers send as X-Shop-API-Key.`,
 	}
 	follow := consumerFlags(cmd)
-	files := &agent.Files{}
-	var proxy agent.ProxyOptions
-	cmd.Flags().StringVar(&proxy.Addr, "proxy", "", "stand in for the vendor at `ADDR`, such as 127.0.0.1:8751")
-	cmd.Flags().DurationVar(&proxy.Hold, "hold", client.DefaultHold, "how long the proxy holds a request for a new key")
+	writer := &files.Writer{}
+	var options proxy.Options
+	cmd.Flags().StringVar(&options.Addr, "proxy", "", "stand in for the vendor at `ADDR`, such as 127.0.0.1:8751")
+	cmd.Flags().DurationVar(&options.Hold, "hold", client.DefaultHold, "how long the proxy holds a request for a new key")
 	targets := cmd.Flags().StringArray("write", nil, "keep the key in `FORMAT:PATH` (raw, env, appsettings or php); may be repeated")
-	cmd.Flags().StringVar(&files.OnChange, "on-change", "", "a shell `COMMAND` to run after a change; the key is acknowledged once it succeeds")
+	cmd.Flags().StringVar(&writer.OnChange, "on-change", "", "a shell `COMMAND` to run after a change; the key is acknowledged once it succeeds")
 	once := cmd.Flags().Bool("once", false, "write the files and exit")
 	cmd.MarkFlagsOneRequired("proxy", "write", "on-change")
 	cmd.MarkFlagsMutuallyExclusive("proxy", "once")
 
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		for _, text := range *targets {
-			target, err := keyfile.ParseTarget(text)
+			target, err := files.ParseTarget(text)
 			if err != nil {
 				return usage("--write %w", err)
 			}
-			files.Targets = append(files.Targets, target)
+			writer.Targets = append(writer.Targets, target)
 		}
-		files.Output = os.Stderr
-		files.Log = slog.Default()
-		proxy.Log = slog.Default()
-		proxy.Token = strings.TrimSpace(os.Getenv("KEYRELAY_PROXY_TOKEN"))
-		if proxy.Hold == 0 {
-			proxy.Hold = -1 // to the client, zero means the default
+		writer.Output = os.Stderr
+		writer.Log = slog.Default()
+		options.Log = slog.Default()
+		options.Token = strings.TrimSpace(os.Getenv("KEYRELAY_PROXY_TOKEN"))
+		if options.Hold == 0 {
+			options.Hold = -1 // to the client, zero means the default
 		}
 		ctx, stop := untilStopped(cmd.Context())
 		defer stop()
 		server, err := connect()
-		if err := errors.Join(err, files.Check(ctx)); err != nil {
+		if err := errors.Join(err, writer.Check(ctx)); err != nil {
 			return err
 		}
 		if *once {
-			return agent.Once(ctx, server, *follow, files)
+			return agent.Once(ctx, server, *follow, writer)
 		}
-		return agent.Run(ctx, server, *follow, files, proxy)
+		return agent.Run(ctx, server, *follow, writer, options)
 	}
 	return cmd
 }
@@ -97,7 +99,7 @@ func runCommand() *cobra.Command {
 		signals := make(chan os.Signal, 8)
 		signal.Notify(signals, proc.Forwarded...)
 		defer signal.Stop(signals)
-		child := agent.Child{Argv: argv, Grace: max(*grace, time.Millisecond), Stdin: os.Stdin, Stdout: os.Stdout, Stderr: os.Stderr, Signals: signals, Log: slog.Default()}
+		child := run.Child{Argv: argv, Grace: max(*grace, time.Millisecond), Stdin: os.Stdin, Stdout: os.Stdout, Stderr: os.Stderr, Signals: signals, Log: slog.Default()}
 		code, err := child.Run(cmd.Context(), server, *follow)
 		if err == nil && code != 0 {
 			return exit{code: code}

@@ -13,10 +13,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/keyrelay/keyrelay/client"
-	"github.com/keyrelay/keyrelay/internal/config"
-	"github.com/keyrelay/keyrelay/internal/loopback"
+	"github.com/keyrelay/keyrelay/internal/outbound"
 	"github.com/keyrelay/keyrelay/internal/redact"
 	"github.com/keyrelay/keyrelay/internal/server"
+	"github.com/keyrelay/keyrelay/internal/server/config"
 	"github.com/keyrelay/keyrelay/internal/textfile"
 )
 
@@ -27,7 +27,7 @@ func connect() (*client.Client, error) {
 	addr := cmp.Or(strings.TrimSpace(os.Getenv("KEYRELAY_ADDR")), config.DefaultListen)
 	if !strings.Contains(addr, "://") {
 		scheme := "https://"
-		if loopback.Is(addr) {
+		if outbound.IsLoopback(addr) {
 			scheme = "http://"
 		}
 		addr = scheme + addr
@@ -38,7 +38,7 @@ func connect() (*client.Client, error) {
 	}
 	c := &client.Client{Addr: addr, Token: os.Getenv("KEYRELAY_TOKEN"), TokenFile: os.Getenv("KEYRELAY_TOKEN_FILE")}
 	// The local server's admin token never leaves this machine.
-	if c.Token == "" && c.TokenFile == "" && loopback.Is(parsed.Host) {
+	if c.Token == "" && c.TokenFile == "" && outbound.IsLoopback(parsed.Host) {
 		c.Token = os.Getenv("KEYRELAY_ADMIN_TOKEN")
 		if c.Token == "" {
 			dir, _ := config.DefaultDataDir()

@@ -12,7 +12,8 @@ func demoCommand() *cobra.Command {
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		ctx, stop := untilStopped(cmd.Context())
 		defer stop()
-		return demo.Run(ctx, cmd.OutOrStdout(), *keep)
+		progress := timeline{out: cmd.OutOrStdout()}
+		return demo.Run(ctx, progress.out, progress.print, *keep)
 	}
 	return cmd
 }

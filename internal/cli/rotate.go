@@ -12,7 +12,6 @@ import (
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/client"
 	"github.com/keyrelay/keyrelay/internal/textfile"
-	"github.com/keyrelay/keyrelay/internal/timeline"
 )
 
 // A rotator is one run of the rotate command.
@@ -20,7 +19,7 @@ type rotator struct {
 	*call
 	options  client.RotateOptions
 	wait     time.Duration
-	progress timeline.Printer
+	progress timeline
 }
 
 func rotateCommand() *cobra.Command {
@@ -37,9 +36,9 @@ it has none, you are told when to click "Rotate key" and asked for the new key.`
 	cmd.Flags().BoolVar(&r.options.Force, "force", false, "override an unknown verdict or a failed preflight (admins only)")
 	cmd.Flags().DurationVar(&r.wait, "wait", 10*time.Second, "how long to follow the rotation once its key is safe")
 	return remote(cmd, func(ctx context.Context, c *call) error {
-		r.call, r.progress.Out = c, c.out
+		r.call, r.progress.out = c, c.out
 		if c.json {
-			r.progress.Out = c.cmd.ErrOrStderr()
+			r.progress.out = c.cmd.ErrOrStderr()
 		}
 		if !cmd.Flags().Changed("key-file") {
 			return r.guide(ctx)
@@ -61,12 +60,12 @@ func (r *rotator) guide(ctx context.Context) error {
 		return err
 	}
 	for opened.State == client.AwaitingKey && opened.Issuing {
-		r.progress.Print(opened)
+		r.progress.print(opened)
 		if opened, err = r.AwaitRotation(ctx, opened.ID, len(opened.Timeline), time.Minute); err != nil {
 			return fmt.Errorf("the issuer has been called, and the server carries on: %w", err)
 		}
 	}
-	r.progress.Print(opened)
+	r.progress.print(opened)
 	if opened.State != client.AwaitingKey {
 		return r.follow(ctx, opened)
 	}
@@ -111,7 +110,7 @@ func (r *rotator) follow(ctx context.Context, rotation *client.Rotation) error {
 	submitted := rotation.Fingerprint
 	unchanged := rotation.Unchanged
 	for deadline := time.Now().Add(r.wait); !unchanged; {
-		r.progress.Print(rotation)
+		r.progress.print(rotation)
 		if !rotation.State.Open() || rotation.Fingerprint != submitted || time.Now().After(deadline) {
 			break
 		}

@@ -5,8 +5,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/keyrelay/keyrelay/internal/config"
 	"github.com/keyrelay/keyrelay/internal/server"
+	"github.com/keyrelay/keyrelay/internal/server/config"
 )
 
 func backupCommand() *cobra.Command {

@@ -15,7 +15,6 @@ import (
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/client"
 	"github.com/keyrelay/keyrelay/internal/proc"
-	"github.com/keyrelay/keyrelay/internal/timeline"
 )
 
 const (
@@ -26,14 +25,15 @@ const (
 
 type demo struct {
 	stage
-	out   io.Writer
-	first apikey.Key
+	out           io.Writer
+	printTimeline func(*client.Rotation)
+	first         apikey.Key
 }
 
 // Run plays the demo, and fails if Keyrelay does not keep its promises. With keep
 // it then stays up until ctx ends.
-func Run(ctx context.Context, out io.Writer, keep bool) error {
-	d := &demo{out: out}
+func Run(ctx context.Context, out io.Writer, printTimeline func(*client.Rotation), keep bool) error {
+	d := &demo{out: out, printTimeline: printTimeline}
 	defer d.close()
 	if err := d.start(ctx); err != nil {
 		return err
@@ -150,7 +150,7 @@ func (d *demo) show(r *client.Rotation, err error) error {
 	if err != nil {
 		return err
 	}
-	(&timeline.Printer{Out: d.out}).Print(r)
+	d.printTimeline(r)
 	if r.State != client.Done {
 		return errors.New("the rotation did not finish: " + r.Message)
 	}

@@ -17,10 +17,10 @@ import (
 	"time"
 
 	"github.com/keyrelay/keyrelay/client"
-	"github.com/keyrelay/keyrelay/internal/agent"
-	"github.com/keyrelay/keyrelay/internal/config"
-	"github.com/keyrelay/keyrelay/internal/sandbox"
+	"github.com/keyrelay/keyrelay/internal/agent/proxy"
+	"github.com/keyrelay/keyrelay/internal/demo/sandbox"
 	"github.com/keyrelay/keyrelay/internal/server"
+	"github.com/keyrelay/keyrelay/internal/server/config"
 )
 
 // A stage is everything that the demo runs, on free loopback ports.
@@ -111,16 +111,16 @@ func (s *stage) startProxy(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	proxy, err := agent.Listen(ctx, agent.ProxyOptions{Addr: "127.0.0.1:0", Hold: client.DefaultHold, Log: s.log})
+	listening, err := proxy.Listen(ctx, proxy.Options{Addr: "127.0.0.1:0", Hold: client.DefaultHold, Log: s.log})
 	if err != nil {
 		return err
 	}
 	ctx, stop := context.WithCancel(ctx)
 	follower := client.New(s.server.URL, token.Token).Follow(ctx, client.FollowOptions{Shop: shop, Consumer: "storefront", Instance: "proxy", Log: s.log})
 	var serving sync.WaitGroup
-	serving.Go(func() { _ = proxy.Serve(ctx, follower) }) // a proxy that fails shows in the count of requests
+	serving.Go(func() { _ = listening.Serve(ctx, follower) }) // a proxy that fails shows in the count of requests
 	s.stops = append(s.stops, func() { stop(); serving.Wait(); follower.Close() })
-	s.proxyURL = "http://" + proxy.Addr
+	s.proxyURL = "http://" + listening.Addr
 	return nil
 }
 

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/keyrelay/keyrelay/internal/keytest"
 	"github.com/keyrelay/keyrelay/internal/redact"
+	"github.com/keyrelay/keyrelay/internal/testing/keytest"
 )
 
 func TestMasksKeysPiecesAndCredentials(t *testing.T) {

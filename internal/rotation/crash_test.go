@@ -7,10 +7,10 @@ import (
 	"time"
 
 	"github.com/keyrelay/keyrelay/apikey"
-	"github.com/keyrelay/keyrelay/internal/dbtest"
-	"github.com/keyrelay/keyrelay/internal/keytest"
 	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/schedule"
+	"github.com/keyrelay/keyrelay/internal/testing/dbtest"
+	"github.com/keyrelay/keyrelay/internal/testing/keytest"
 )
 
 var background = context.Background()

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/keyrelay/keyrelay/apikey"
-	"github.com/keyrelay/keyrelay/internal/keytest"
 	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/testing/keytest"
 	"github.com/keyrelay/keyrelay/providers"
 )
 

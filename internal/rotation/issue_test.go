@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"github.com/keyrelay/keyrelay/apikey"
-	"github.com/keyrelay/keyrelay/internal/keytest"
 	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/schedule"
+	"github.com/keyrelay/keyrelay/internal/testing/keytest"
 )
 
 func withIssuer(t *testing.T) *world { return scheduled(t, schedule.Schedule{}, "robot") }

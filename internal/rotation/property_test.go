@@ -8,9 +8,9 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/keyrelay/keyrelay/internal/dbtest"
-	"github.com/keyrelay/keyrelay/internal/keytest"
 	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/testing/dbtest"
+	"github.com/keyrelay/keyrelay/internal/testing/keytest"
 )
 
 // TestMain seeds the property test. Flags on the command line still win.

@@ -5,8 +5,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/keyrelay/keyrelay/internal/keytest"
 	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/testing/keytest"
 )
 
 func TestAFailingStoreDelaysNeitherTheOthersNorTheNextKey(t *testing.T) {

@@ -9,8 +9,8 @@ import (
 
 	"golang.org/x/text/encoding/unicode"
 
-	"github.com/keyrelay/keyrelay/internal/keytest"
 	"github.com/keyrelay/keyrelay/internal/scan"
+	"github.com/keyrelay/keyrelay/internal/testing/keytest"
 )
 
 func TestFindsEachKeyWithItsLineInAnyEncoding(t *testing.T) {

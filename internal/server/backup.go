@@ -12,8 +12,8 @@ import (
 	"path/filepath"
 	"regexp"
 
-	"github.com/keyrelay/keyrelay/internal/config"
-	"github.com/keyrelay/keyrelay/internal/ledger"
+	"github.com/keyrelay/keyrelay/internal/server/config"
+	"github.com/keyrelay/keyrelay/internal/server/ledger"
 )
 
 var errUsePgDump = errors.New(`this server uses PostgreSQL; back it up with pg_dump, and restore it with pg_restore and then "keyrelay restore" with no FILE`)

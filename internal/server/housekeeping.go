@@ -5,9 +5,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/keyrelay/keyrelay/internal/audit"
-	"github.com/keyrelay/keyrelay/internal/ledger"
 	"github.com/keyrelay/keyrelay/internal/redact"
+	"github.com/keyrelay/keyrelay/internal/server/audit"
+	"github.com/keyrelay/keyrelay/internal/server/ledger"
 )
 
 const (

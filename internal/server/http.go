@@ -11,7 +11,7 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/keyrelay/keyrelay/internal/api"
+	"github.com/keyrelay/keyrelay/internal/server/api"
 )
 
 // shutdownGrace is how long requests may take to finish once waits are cut short.

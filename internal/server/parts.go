@@ -6,12 +6,12 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/keyrelay/keyrelay/internal/config"
-	"github.com/keyrelay/keyrelay/internal/issuer"
-	"github.com/keyrelay/keyrelay/internal/neuroon"
-	"github.com/keyrelay/keyrelay/internal/notify"
 	"github.com/keyrelay/keyrelay/internal/redact"
 	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/server/config"
+	"github.com/keyrelay/keyrelay/internal/server/issuer"
+	"github.com/keyrelay/keyrelay/internal/server/notify"
+	"github.com/keyrelay/keyrelay/internal/server/probe"
 )
 
 // NewLogger returns a logger whose every record passes the scrubber.
@@ -23,12 +23,12 @@ func NewLogger(w io.Writer, c config.Log) *slog.Logger {
 	return slog.New(slog.NewJSONHandler(redact.Writer(w), options))
 }
 
-func prober(c *config.Config) *neuroon.Prober {
-	environments := map[rotation.EnvironmentName]neuroon.Environment{}
+func prober(c *config.Config) *probe.Prober {
+	environments := map[rotation.EnvironmentName]probe.Environment{}
 	for name, e := range c.Environments {
-		environments[name] = neuroon.Environment{URL: e.URL, RateLimit: e.RateLimit, PerKey: e.RateLimitPer == config.PerKey}
+		environments[name] = probe.Environment{URL: e.URL, RateLimit: e.RateLimit, PerKey: e.RateLimitPer == config.PerKey}
 	}
-	return neuroon.New(environments)
+	return probe.New(environments)
 }
 
 func vendorURLs(c *config.Config) map[rotation.EnvironmentName]string {

@@ -9,9 +9,9 @@ import (
 	"path/filepath"
 
 	"github.com/keyrelay/keyrelay/internal/atomicfile"
-	"github.com/keyrelay/keyrelay/internal/config"
 	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/seal"
+	"github.com/keyrelay/keyrelay/internal/server/config"
 	"github.com/keyrelay/keyrelay/internal/textfile"
 )
 

@@ -13,13 +13,13 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/keyrelay/keyrelay/internal/access"
 	"github.com/keyrelay/keyrelay/internal/atomicfile"
-	"github.com/keyrelay/keyrelay/internal/audit"
-	"github.com/keyrelay/keyrelay/internal/config"
-	"github.com/keyrelay/keyrelay/internal/ledger"
 	"github.com/keyrelay/keyrelay/internal/redact"
 	"github.com/keyrelay/keyrelay/internal/seal"
+	"github.com/keyrelay/keyrelay/internal/server/access"
+	"github.com/keyrelay/keyrelay/internal/server/audit"
+	"github.com/keyrelay/keyrelay/internal/server/config"
+	"github.com/keyrelay/keyrelay/internal/server/ledger"
 	"github.com/keyrelay/keyrelay/internal/textfile"
 )
 

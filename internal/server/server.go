@@ -15,16 +15,15 @@ import (
 
 	"github.com/gin-gonic/gin"
 
-	"github.com/keyrelay/keyrelay/internal/access"
-	"github.com/keyrelay/keyrelay/internal/api"
-	"github.com/keyrelay/keyrelay/internal/audit"
-	"github.com/keyrelay/keyrelay/internal/config"
-	"github.com/keyrelay/keyrelay/internal/console"
-	"github.com/keyrelay/keyrelay/internal/jobs"
-	"github.com/keyrelay/keyrelay/internal/ledger"
-	"github.com/keyrelay/keyrelay/internal/metrics"
-	"github.com/keyrelay/keyrelay/internal/notify"
 	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/server/access"
+	"github.com/keyrelay/keyrelay/internal/server/api"
+	"github.com/keyrelay/keyrelay/internal/server/audit"
+	"github.com/keyrelay/keyrelay/internal/server/config"
+	"github.com/keyrelay/keyrelay/internal/server/console"
+	"github.com/keyrelay/keyrelay/internal/server/ledger"
+	"github.com/keyrelay/keyrelay/internal/server/metrics"
+	"github.com/keyrelay/keyrelay/internal/server/notify"
 )
 
 // Options are what a server takes from its process.
@@ -124,7 +123,7 @@ func (s *Server) start(ctx context.Context) error {
 	})
 	sender := notify.NewSender(notify.Guard{AllowLoopback: s.config.OnLoopback()}, s.consoleURL(listener))
 	s.onClose(engine.Close)
-	queue, err := jobs.Start(ctx, jobs.Options{Ledger: db, Engine: engine, Sender: sender, Channels: channels, Log: s.Log})
+	queue, err := notify.StartQueue(ctx, notify.QueueOptions{Ledger: db, Engine: engine, Sender: sender, Channels: channels, Log: s.Log})
 	if err != nil {
 		return err
 	}

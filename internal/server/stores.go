@@ -8,8 +8,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/keyrelay/keyrelay/internal/config"
 	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/server/config"
 	"github.com/keyrelay/keyrelay/providers"
 	"github.com/keyrelay/keyrelay/providers/aws"
 	"github.com/keyrelay/keyrelay/providers/azure"

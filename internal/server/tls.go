@@ -8,7 +8,7 @@ import (
 	"os"
 	"sync"
 
-	"github.com/keyrelay/keyrelay/internal/config"
+	"github.com/keyrelay/keyrelay/internal/server/config"
 )
 
 // A certificate follows its files, so that renewing it needs no restart. Reading

@@ -3,7 +3,7 @@ package doppler_test
 import (
 	"testing"
 
-	"github.com/keyrelay/keyrelay/internal/standin"
+	"github.com/keyrelay/keyrelay/internal/testing/standin"
 	"github.com/keyrelay/keyrelay/providers"
 	"github.com/keyrelay/keyrelay/providers/doppler"
 	"github.com/keyrelay/keyrelay/providers/providertest"

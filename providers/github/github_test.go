@@ -3,8 +3,8 @@ package github_test
 import (
 	"testing"
 
-	"github.com/keyrelay/keyrelay/internal/keytest"
-	"github.com/keyrelay/keyrelay/internal/standin"
+	"github.com/keyrelay/keyrelay/internal/testing/keytest"
+	"github.com/keyrelay/keyrelay/internal/testing/standin"
 	"github.com/keyrelay/keyrelay/providers"
 	"github.com/keyrelay/keyrelay/providers/github"
 	"github.com/keyrelay/keyrelay/providers/providertest"

@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"github.com/keyrelay/keyrelay/apikey"
-	"github.com/keyrelay/keyrelay/internal/keytest"
+	"github.com/keyrelay/keyrelay/internal/testing/keytest"
 	"github.com/keyrelay/keyrelay/providers"
 )
 

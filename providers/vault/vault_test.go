@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/keyrelay/keyrelay/internal/keytest"
-	"github.com/keyrelay/keyrelay/internal/standin"
+	"github.com/keyrelay/keyrelay/internal/testing/keytest"
+	"github.com/keyrelay/keyrelay/internal/testing/standin"
 	"github.com/keyrelay/keyrelay/providers"
 	"github.com/keyrelay/keyrelay/providers/providertest"
 	"github.com/keyrelay/keyrelay/providers/vault"

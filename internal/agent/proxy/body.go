@@ -1,0 +1,78 @@
+package proxy
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"net/http"
+
+	"golang.org/x/sync/semaphore"
+
+	"github.com/keyrelay/keyrelay/client"
+)
+
+var (
+	bodyTooLarge = &refusal{http.StatusRequestEntityTooLarge, "the body is larger than the limit of 32 MiB"}
+	bodiesFull   = &refusal{http.StatusServiceUnavailable, "too many request bodies are in memory; try again"}
+	bodyCutShort = &refusal{http.StatusBadRequest, "the body did not arrive whole"}
+)
+
+// A heldBody keeps a request's body for a replay, within a budget that all share.
+type heldBody struct {
+	budget   *semaphore.Weighted
+	reserved int64
+	data     []byte
+}
+
+// read takes the body into memory, and gives the request a way to get it again.
+func (b *heldBody) read(r *http.Request) *refusal {
+	switch {
+	case r.ContentLength == 0:
+		return nil
+	case r.ContentLength > client.MaxReplay:
+		return bodyTooLarge
+	}
+	if refusal := b.fill(r.Body, r.ContentLength); refusal != nil {
+		return refusal
+	}
+	data := b.data
+	r.ContentLength = int64(len(data))
+	r.TransferEncoding = nil
+	if len(data) > 0 {
+		r.GetBody = func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(data)), nil }
+	}
+	return nil
+}
+
+// fill grows as it goes if the length is not known. The room is one byte more than
+// is expected, so that the end can be read.
+func (b *heldBody) fill(body io.Reader, length int64) *refusal {
+	for size := max(length, 0); ; {
+		if len(b.data) == cap(b.data) {
+			if length < 0 {
+				size = min(max(2*size, 16<<10), client.MaxReplay)
+			}
+			if !b.budget.TryAcquire(size - b.reserved) {
+				return bodiesFull
+			}
+			b.reserved = size
+			b.data = append(make([]byte, 0, size+1), b.data...)
+		}
+		n, err := body.Read(b.data[len(b.data):cap(b.data)])
+		b.data = b.data[:len(b.data)+n]
+		switch {
+		case len(b.data) > client.MaxReplay:
+			return bodyTooLarge
+		case errors.Is(err, io.EOF):
+			return nil
+		case err != nil:
+			return bodyCutShort
+		}
+	}
+}
+
+func (b *heldBody) release() {
+	if b.reserved > 0 {
+		b.budget.Release(b.reserved)
+	}
+}

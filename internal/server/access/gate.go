@@ -1,0 +1,119 @@
+// Package access says who a caller is and what they may do.
+//
+// Decisions are Cedar policies, and whatever none permits is denied. One call,
+// [Gate.Allow], both decides and records, so neither can be forgotten.
+package access
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/cedar-policy/cedar-go"
+
+	"github.com/keyrelay/keyrelay/internal/redact"
+	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/server/audit"
+	"github.com/keyrelay/keyrelay/internal/textfile"
+	"github.com/keyrelay/keyrelay/policies"
+)
+
+var (
+	// ErrUnauthenticated is returned for a token that is missing, unknown, revoked or expired.
+	ErrUnauthenticated = errors.New("a valid token is needed")
+	// ErrTooManyFailures takes its place for an address that keeps failing.
+	ErrTooManyFailures = errors.New("too many failed logins from this address; a valid token still works")
+	// ErrDenied is returned when no policy permits a request.
+	ErrDenied = errors.New("not allowed")
+)
+
+// Options are a Gate's collaborators and settings.
+type Options struct {
+	AdminToken  string
+	Tokens      TokenStore
+	OIDC        []OIDCRule
+	PolicyFiles []string // added to the default policies
+	Trail       *audit.Trail
+	Log         *slog.Logger
+	Now         func() time.Time
+}
+
+// A Gate authenticates, authorises and audits.
+type Gate struct {
+	Options
+	adminHash TokenHash
+	policies  *cedar.PolicySet
+	issuers   map[string]*oidcIssuer
+	failures  failures
+	decisions decisions
+}
+
+// New returns a Gate without calling any OIDC issuer.
+func New(options Options) (*Gate, error) {
+	g := &Gate{Options: options, adminHash: hashToken(options.AdminToken), policies: cedar.NewPolicySet()}
+	if err := g.addPolicies("default", []byte(policies.Access)); err != nil {
+		return nil, err
+	}
+	for _, file := range options.PolicyFiles {
+		text, err := textfile.ReadFile(file, 1<<20)
+		if err != nil {
+			return nil, err
+		}
+		if err := g.addPolicies(file, textfile.Decode(text)); err != nil {
+			return nil, fmt.Errorf("%s: %w", file, err)
+		}
+	}
+	var err error
+	g.issuers, err = oidcIssuers(options.OIDC)
+	return g, err
+}
+
+// A Request is something that a principal wants to do.
+type Request struct {
+	Principal  *Principal
+	Action     Action
+	Shop       rotation.ShopName   // empty if it concerns no one shop
+	Subject    string              // the consumer, token or rotation
+	Generation rotation.Generation // of a key that is about to be sent
+}
+
+// Allow decides a request and records it. If it cannot be recorded, it is not allowed.
+func (g *Gate) Allow(ctx context.Context, r Request) error {
+	if !g.May(r.Principal, r.Action, r.Shop) {
+		return g.Deny(ctx, r, "")
+	}
+	var err error
+	switch how := recording[r.Action]; {
+	case how == listed:
+		err = g.Trail.Record(ctx, r.entry(true))
+	case how == counted, how == countedByGeneration && r.Generation > 0:
+		err = g.Trail.Count(ctx, r.entry(true))
+	}
+	if err != nil {
+		return fmt.Errorf("writing the audit trail: %w", err)
+	}
+	return nil
+}
+
+// Deny records a request as denied, and returns the error for it.
+func (g *Gate) Deny(ctx context.Context, r Request, why string) error {
+	if err := g.Trail.Count(ctx, r.entry(false)); err != nil {
+		g.Log.Error("cannot record a denial", "error", err)
+	}
+	if why == "" {
+		why = fmt.Sprintf("%s (%s) may not %s here", r.Principal.Name, r.Principal.Role, r.Action)
+	}
+	return fmt.Errorf("%w: %s", ErrDenied, why)
+}
+
+func (r Request) entry(allowed bool) audit.Entry {
+	return audit.Entry{
+		Principal: r.Principal.Name, Action: string(r.Action), Allowed: allowed,
+		Shop: clip(string(r.Shop)), Subject: clip(r.Subject), Generation: int64(r.Generation),
+	}
+}
+
+// clip makes a name from a URL fit to store. It has not been validated yet.
+func clip(name string) string { return redact.Excerpt(name, 64) }

@@ -1,0 +1,86 @@
+package api
+
+import (
+	"context"
+	"errors"
+	"net/http"
+
+	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/server/access"
+)
+
+func (a *api) consumerRoutes() {
+	const consumer = "/v1/shops/{shop}/consumers/{name}"
+	route(a, operation{http.MethodPut, consumer, access.RegisterConsumer, "put-consumer", "Register or change a consumer", http.StatusOK}, a.putConsumer)
+	route(a, operation{http.MethodDelete, consumer, access.DeleteConsumer, "delete-consumer", "Remove a consumer", http.StatusNoContent}, a.deleteConsumer)
+	route(a, operation{http.MethodPost, consumer + "/ack", access.Acknowledge, "ack", "Say which key a consumer uses", http.StatusNoContent}, a.ack)
+}
+
+// InConsumer is the input, or part of it, of a consumer's routes.
+type InConsumer struct {
+	InShop
+	Name rotation.ConsumerName `path:"name"`
+}
+
+// asOwner runs a change to a consumer, and records it as denied if the name
+// turns out to be another principal's.
+func (a *api) asOwner(ctx context.Context, change func(rotation.Caller) error) error {
+	who := callerOf(ctx)
+	err := change(rotation.Caller{
+		Name:      who.name(),
+		ExpiresAt: who.Principal.ExpiresAt,
+		Admin:     a.may(ctx, access.ManageConsumers, who.Shop),
+		Webhooks:  a.may(ctx, access.SetWebhook, who.Shop),
+	})
+	if errors.Is(err, rotation.ErrNotOwner) {
+		return a.Gate.Deny(ctx, who.Request, err.Error())
+	}
+	return err
+}
+
+func (a *api) putConsumer(ctx context.Context, in *struct {
+	InConsumer
+	Body *client.ConsumerSpec
+},
+) (*reply[client.Consumer], error) {
+	if in.Body == nil {
+		in.Body = &client.ConsumerSpec{}
+	}
+	if url := in.Body.WebhookURL; url != "" {
+		if err := a.allow(ctx, access.SetWebhook); err != nil {
+			return nil, err
+		}
+		if err := a.Sender.CheckURL(url); err != nil {
+			return nil, &rotation.FieldError{Field: "webhook_url", Err: err}
+		}
+	}
+	var out reply[client.Consumer]
+	return &out, a.asOwner(ctx, func(by rotation.Caller) error {
+		s, secret, err := a.Engine.PutConsumer(ctx, in.Shop, by, in.Name, in.Body.WebhookURL, rotation.StoreName(in.Body.ReadsFrom))
+		if err == nil {
+			out.Body = consumerView(s, s.Consumer(in.Name), a.Engine.Now())
+			out.Body.SigningSecret = secret
+		}
+		return err
+	})
+}
+
+func (a *api) deleteConsumer(ctx context.Context, in *InConsumer) (*struct{}, error) {
+	return nil, a.asOwner(ctx, func(by rotation.Caller) error { return a.Engine.DeleteConsumer(ctx, in.Shop, by, in.Name) })
+}
+
+func (a *api) ack(ctx context.Context, in *struct {
+	InConsumer
+	Body client.Ack
+},
+) (*struct{}, error) {
+	ack := rotation.Ack{Consumer: in.Name, Instance: in.Body.Instance, Fingerprint: in.Body.Fingerprint, Problem: in.Body.Problem, Leaving: in.Body.Leaving}
+	if unchanged, err := a.Engine.Heartbeat(ctx, in.Shop, callerOf(ctx).name(), ack); unchanged || err != nil {
+		return nil, err
+	}
+	if err := a.allow(ctx, access.Acknowledge); err != nil {
+		return nil, err
+	}
+	return nil, a.asOwner(ctx, func(by rotation.Caller) error { return a.Engine.Ack(ctx, in.Shop, by, ack) })
+}

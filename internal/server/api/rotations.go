@@ -1,0 +1,177 @@
+package api
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"time"
+
+	"github.com/danielgtaylor/huma/v2"
+
+	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/server/access"
+)
+
+func (a *api) rotationRoutes() {
+	const ofShop = "/v1/shops/{shop}/rotations"
+	route(a, operation{http.MethodPost, ofShop, access.StartRotation, "rotate", "Submit a new key, or open a rotation", http.StatusOK}, a.rotate)
+	route(a, operation{http.MethodGet, ofShop, access.ReadRotation, "list-rotations", "List a shop's rotations, newest first", http.StatusOK}, a.listRotations)
+	route(a, operation{http.MethodGet, "/v1/rotations/{id}", access.ReadRotation, "get-rotation", "Show a rotation", http.StatusOK}, a.getRotation)
+	route(a, operation{http.MethodPost, "/v1/rotations/{id}/cancel", access.CancelRotation, "cancel-rotation", "Cancel a rotation that awaits a key", http.StatusOK}, a.cancelRotation)
+	route(a, operation{http.MethodPost, "/v1/shops/{shop}/skip", access.CancelRotation, "skip-rotation", "Skip the scheduled rotation that is due", http.StatusOK}, a.skipRotation)
+
+	responses := a.huma.OpenAPI().Paths[ofShop].Post.Responses
+	responses["202"] = &huma.Response{Description: "Under way", Content: responses["200"].Content}
+}
+
+// RotateRequest is the body of a request for a rotation.
+type RotateRequest struct {
+	// A pointer, because an empty key is a slip and must not call the issuer.
+	Key    *string `json:"key,omitempty" doc:"Text of up to 64 KiB with exactly one key in it. Without it, preflight runs and a rotation is opened."`
+	Reason string  `json:"reason,omitempty" maxLength:"1000"`
+	Force  bool    `json:"force,omitempty" doc:"For admins: override an unknown verdict or a failed preflight, never a rejection."`
+}
+
+type rotateReply struct {
+	Status int
+	Body   client.Rotation
+}
+
+func (a *api) rotate(ctx context.Context, in *struct {
+	InShop
+	Wait string `query:"wait" default:"10s" doc:"How long to wait for the rotation to end, up to 5m. 0s answers as soon as the key is durable."`
+	Body *RotateRequest
+},
+) (*rotateReply, error) {
+	wait, err := parseWait(in.Wait)
+	if err != nil {
+		return nil, err
+	}
+	if in.Body == nil {
+		in.Body = &RotateRequest{}
+	}
+	request := rotation.Request{By: callerOf(ctx).name(), Reason: in.Body.Reason, Force: in.Body.Force}
+	if request.Force {
+		if err := a.allow(ctx, access.ForceRotation); err != nil {
+			return nil, notSaved(err)
+		}
+	}
+	if in.Body.Key != nil {
+		return a.submit(ctx, in.Shop, *in.Body.Key, request, wait)
+	}
+	r, err := a.Engine.Open(ctx, in.Shop, request)
+	if err != nil {
+		return nil, err
+	}
+	r = a.await(ctx, r, wait, (*rotation.Rotation).Rests)
+	if r.State == rotation.Failed || r.State == rotation.Refused {
+		return nil, keyRejected(r, r.Summary())
+	}
+	return replyWith(r), nil
+}
+
+func (a *api) submit(ctx context.Context, shop rotation.ShopName, text string, request rotation.Request, wait time.Duration) (*rotateReply, error) {
+	key, err := apikey.Parse([]byte(text))
+	if err != nil {
+		return nil, err
+	}
+	r, unchanged, err := a.Engine.Submit(ctx, shop, key, request)
+	if err != nil {
+		return nil, notSaved(err)
+	}
+	r = a.await(ctx, r, wait, func(r *rotation.Rotation) bool { return r.Rests() || r.Rejected(key.Fingerprint()) })
+	if r.Rejected(key.Fingerprint()) || r.State == rotation.Failed {
+		why := r.Summary()
+		if r.State != rotation.AwaitingKey && r.Fingerprint != key.Fingerprint() {
+			why = "The vendor rejects the key; the rotation has taken another since."
+		}
+		return nil, keyRejected(r, why)
+	}
+	out := replyWith(r)
+	if unchanged {
+		out.Body.Unchanged = true
+		out.Body.Message = "This is already the current key, so nothing was rotated. " + out.Body.Message
+	}
+	return out, nil
+}
+
+func keyRejected(r *rotation.Rotation, why string) *Problem {
+	problem := newProblem(http.StatusUnprocessableEntity, client.CodeKeyRejected, why)
+	problem.Rotation = string(r.ID)
+	return problem
+}
+
+func replyWith(r *rotation.Rotation) *rotateReply {
+	if r.State.Open() {
+		return &rotateReply{http.StatusAccepted, RotationView(r)}
+	}
+	return &rotateReply{http.StatusOK, RotationView(r)}
+}
+
+func (a *api) await(ctx context.Context, r *rotation.Rotation, wait time.Duration, until func(*rotation.Rotation) bool) *rotation.Rotation {
+	ctx, stop := a.waiting(ctx)
+	defer stop()
+	return a.Engine.Await(ctx, r, wait, until)
+}
+
+func (a *api) getRotation(ctx context.Context, in *struct {
+	ID   rotation.ID `path:"id"`
+	Wait string      `query:"wait" default:"0s" doc:"How long to wait for the timeline to grow past seen, up to 5m."`
+	Seen int         `query:"seen" minimum:"0"`
+},
+) (*reply[client.Rotation], error) {
+	wait, err := parseWait(in.Wait)
+	if err != nil {
+		return nil, err
+	}
+	r, err := a.Ledger.Rotation(ctx, in.ID)
+	if err != nil {
+		return nil, err
+	}
+	r = a.await(ctx, r, wait, rotation.HasNews(in.Seen))
+	return &reply[client.Rotation]{RotationView(r)}, nil
+}
+
+func (a *api) listRotations(ctx context.Context, in *struct {
+	InShop
+	Paging
+},
+) (*reply[client.Page[client.Rotation]], error) {
+	return lister[*rotation.Rotation, client.Rotation]{
+		fetch: func(p Paging) ([]*rotation.Rotation, error) {
+			before, err := p.number()
+			if err != nil {
+				return nil, err
+			}
+			return a.Ledger.Rotations(ctx, in.Shop, rotation.Serial(before), p.Limit)
+		},
+		cursor: func(r *rotation.Rotation) string { return fmt.Sprint(r.Serial) },
+		view:   func(r *rotation.Rotation) (client.Rotation, bool) { return RotationView(r), true },
+	}.page(in.Paging)
+}
+
+func (a *api) cancelRotation(ctx context.Context, in *struct {
+	ID    rotation.ID `path:"id"`
+	Force bool        `query:"force" doc:"For admins: also end a rotation that is probing, and drop its key."`
+},
+) (*reply[client.Rotation], error) {
+	if in.Force {
+		if err := a.allow(ctx, access.ForceRotation); err != nil {
+			return nil, err
+		}
+	}
+	return rotationReply(a.Engine.Cancel(ctx, in.ID, rotation.Request{By: callerOf(ctx).name(), Force: in.Force}))
+}
+
+func (a *api) skipRotation(ctx context.Context, in *InShop) (*reply[client.Rotation], error) {
+	return rotationReply(a.Engine.Skip(ctx, in.Shop, callerOf(ctx).name()))
+}
+
+func rotationReply(r *rotation.Rotation, err error) (*reply[client.Rotation], error) {
+	if err != nil {
+		return nil, err
+	}
+	return &reply[client.Rotation]{RotationView(r)}, nil
+}

@@ -1,0 +1,205 @@
+// Package config reads the server's configuration. Whatever can receive a key or
+// run a command is defined there, and never through the API.
+package config
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"runtime"
+	"strings"
+	"time"
+
+	"github.com/goccy/go-yaml/ast"
+
+	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/schedule"
+	"github.com/keyrelay/keyrelay/internal/server/access"
+	"github.com/keyrelay/keyrelay/internal/server/notify"
+	"github.com/keyrelay/keyrelay/internal/textfile"
+	"github.com/keyrelay/keyrelay/internal/yamlfile"
+	"github.com/keyrelay/keyrelay/providers"
+)
+
+// DefaultListen is where a server listens, and a command looks, unless told otherwise.
+const DefaultListen = "127.0.0.1:8750"
+
+const maxSize = 1 << 20
+
+// A Config is a checked configuration with its defaults filled in.
+type Config struct {
+	Listen       string `yaml:"listen"`
+	TLS          *TLS   `yaml:"tls"`
+	InsecureHTTP bool   `yaml:"insecure_http"`
+	PublicURL    string `yaml:"public_url"`
+	DataDir      string `yaml:"data_dir"`
+	Database     string `yaml:"database"`
+	Log          Log    `yaml:"log"`
+
+	CheckInterval       Duration   `yaml:"check_interval"`
+	MinRotationInterval Duration   `yaml:"min_rotation_interval"`
+	Reminders           []Duration `yaml:"reminders"`
+
+	Environments map[rotation.EnvironmentName]Environment `yaml:"environments"`
+	Stores       map[rotation.StoreName]Store             `yaml:"stores"`
+	Issuers      map[rotation.IssuerName]Issuer           `yaml:"issuers"`
+	Channels     map[rotation.ChannelName]Channel         `yaml:"channels"`
+
+	OIDC     []access.OIDCRule `yaml:"oidc"`
+	Policies []string          `yaml:"policies"`
+
+	file *yamlfile.File
+}
+
+// TLS names the server's certificate.
+type TLS struct {
+	CertFile string `yaml:"cert_file"`
+	KeyFile  string `yaml:"key_file"`
+}
+
+// Log says what is logged, and how.
+type Log struct {
+	Level  string    `yaml:"level"`
+	Format LogFormat `yaml:"format"`
+
+	level slog.Level
+}
+
+// A LogFormat is how a log's lines are written.
+type LogFormat string
+
+// The formats.
+const (
+	JSON LogFormat = "json"
+	Text LogFormat = "text"
+)
+
+// Leveler returns the least level that is logged.
+func (l Log) Leveler() slog.Leveler { return l.level }
+
+// An Environment is one of the vendor's deployments.
+type Environment struct {
+	URL          string     `yaml:"url"`
+	RateLimit    int        `yaml:"rate_limit"`
+	RateLimitPer LimitScope `yaml:"rate_limit_per"`
+}
+
+// A LimitScope is what the vendor counts its rate limit for.
+type LimitScope string
+
+// The scopes.
+const (
+	PerAddress LimitScope = "address"
+	PerKey     LimitScope = "key"
+)
+
+// An Issuer is a URL to call or a command to run.
+type Issuer struct {
+	URL           string           `yaml:"url"`
+	Command       []string         `yaml:"command"`
+	Timeout       Duration         `yaml:"timeout"`
+	SigningSecret providers.Secret `yaml:"signing_secret"`
+}
+
+// A Channel is where people are told.
+type Channel struct {
+	Type          notify.Format    `yaml:"type"`
+	URL           string           `yaml:"url"`
+	SigningSecret providers.Secret `yaml:"signing_secret"`
+}
+
+// A Store is an entry whose type decides what else it may have. See [DecodeStore].
+type Store struct {
+	StoreHeader
+	node ast.Node
+}
+
+// StoreHeader is what all stores have.
+type StoreHeader struct {
+	Type   string `yaml:"type"`
+	Prefix string `yaml:"prefix"`
+}
+
+// UnmarshalYAML keeps the entry for later.
+func (s *Store) UnmarshalYAML(node ast.Node) error {
+	s.node = node
+	return nil
+}
+
+// DecodeStore returns a store's entries as its type's own configuration.
+func DecodeStore[T any](c *Config, name rotation.StoreName) (T, error) {
+	var entry struct {
+		StoreHeader `yaml:",inline"`
+		Own         T `yaml:",inline"`
+	}
+	err := yamlfile.DecodeNode(c.file, c.Stores[name].node, &entry)
+	return entry.Own, err
+}
+
+// A Duration is written as "90d" or "5m".
+type Duration time.Duration
+
+// UnmarshalYAML sets d.
+func (d *Duration) UnmarshalYAML(node ast.Node) error {
+	scalar, ok := node.(ast.ScalarNode)
+	if !ok {
+		return yamlfile.Mistake(node, errors.New(`a length of time such as "5m" is expected`))
+	}
+	parsed, err := schedule.ParseDuration(fmt.Sprint(scalar.GetValue()))
+	if err != nil {
+		return yamlfile.Mistake(node, err)
+	}
+	*d = Duration(parsed)
+	return nil
+}
+
+// Load reads the named file. With no name, it returns the defaults.
+func Load(name string) (*Config, error) {
+	if name == "" {
+		return Parse("the default configuration", nil, os.LookupEnv)
+	}
+	data, err := textfile.ReadFile(name, maxSize)
+	if err != nil {
+		return nil, err
+	}
+	return Parse(name, data, os.LookupEnv)
+}
+
+// Parse reads a configuration, and looks up each ${NAME} in it.
+func Parse(name string, data []byte, lookup func(string) (string, bool)) (*Config, error) {
+	file, err := yamlfile.Parse(name, data)
+	if err != nil {
+		return nil, err
+	}
+	if err := file.Expand(lookup); err != nil {
+		return nil, err
+	}
+	c := &Config{file: file}
+	if err := yamlfile.Decode(file, c); err != nil {
+		return nil, err
+	}
+	return c, c.complete()
+}
+
+// Mistake returns err with the line and the name of an entry.
+func (c *Config) Mistake(err error, path ...string) error {
+	return c.file.At(fmt.Errorf("%s: %w", strings.Join(path, "."), err), path...)
+}
+
+// DefaultDataDir returns Keyrelay's folder in the user's state directory.
+func DefaultDataDir() (string, error) {
+	base, err := os.Getenv("XDG_STATE_HOME"), error(nil)
+	switch {
+	case filepath.IsAbs(base):
+	case runtime.GOOS == "windows":
+		base, err = os.UserCacheDir() // the local, not the roaming, AppData
+	case runtime.GOOS == "darwin":
+		base, err = os.UserConfigDir()
+	default:
+		base, err = os.UserHomeDir()
+		base = filepath.Join(base, ".local", "state")
+	}
+	return filepath.Join(base, "keyrelay"), err
+}

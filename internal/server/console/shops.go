@@ -1,0 +1,131 @@
+package console
+
+import (
+	"context"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/redact"
+	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/server/access"
+	"github.com/keyrelay/keyrelay/internal/server/api"
+)
+
+// pageSize bounds the rows of a page.
+const pageSize = 100
+
+// A row is a shop on the overview.
+type row struct {
+	client.Shop
+	Trouble string
+	rank    int // higher is worse
+}
+
+func rate(s client.Shop, now time.Time) row {
+	ailing := func(l client.Location) bool {
+		return l.State == client.LocationFailing || l.State == client.LocationDrifted
+	}
+	troubled := slices.IndexFunc(s.Consumers, func(c client.Consumer) bool { return c.Error != "" })
+	expiring := slices.IndexFunc(s.Consumers, func(c client.Consumer) bool { return c.Warning != "" })
+	switch {
+	case s.KeyStatus == client.KeyRejected:
+		return row{s, "The vendor rejects the key.", 6}
+	case slices.ContainsFunc(s.Locations, ailing):
+		l := s.Locations[slices.IndexFunc(s.Locations, ailing)]
+		return row{s, l.Store + ": " + l.Error, 5}
+	case troubled >= 0:
+		return row{s, "Consumer " + s.Consumers[troubled].Name + ": " + s.Consumers[troubled].Error, 5}
+	case s.PreflightError != "":
+		return row{s, "A rotation is due, but " + s.PreflightError, 4}
+	case len(s.OpenRotations) > 0:
+		return row{s, s.OpenRotations[0].Message, 3}
+	case s.NextRotationAt != nil && s.NextRotationAt.Before(now):
+		return row{s, "A rotation is overdue.", 3}
+	case s.CheckError != "":
+		return row{s, "The last check had " + s.CheckError, 2}
+	case expiring >= 0:
+		return row{s, "Consumer " + s.Consumers[expiring].Name + ": " + s.Consumers[expiring].Warning, 2}
+	case s.KeyStatus == client.KeyNone:
+		return row{s, "No key yet.", 1}
+	}
+	return row{Shop: s}
+}
+
+func (c *console) overview(ctx context.Context, v *visit) error {
+	data := struct {
+		Rows           []row
+		Total, Trouble int
+		Search         string
+		Channels       []client.Channel // that fail
+	}{Search: redact.Line(v.Query("q"))}
+	if c.Gate.May(v.principal, access.ListChannels, "") {
+		channels, err := api.ChannelViews(ctx, c.Ledger, c.Engine.Channels)
+		if err != nil {
+			return err
+		}
+		data.Channels = slices.DeleteFunc(channels, func(c client.Channel) bool { return c.Error == "" })
+	}
+	trim := func() {
+		slices.SortStableFunc(data.Rows, func(a, b row) int { return b.rank - a.rank })
+		data.Rows = data.Rows[:min(len(data.Rows), pageSize)]
+	}
+	for s, err := range c.Ledger.AllShops(ctx) {
+		if err != nil {
+			return err
+		}
+		if !strings.Contains(strings.ToLower(string(s.Name)+" "+string(s.ShopID)), strings.ToLower(data.Search)) || !c.Gate.May(v.principal, access.ReadShop, s.Name) {
+			continue
+		}
+		r := rate(api.ShopView(s, c.Engine.Now()), c.Engine.Now())
+		data.Total++
+		if r.Trouble != "" {
+			data.Trouble++
+		}
+		data.Rows = append(data.Rows, r)
+		if len(data.Rows) > 4*pageSize {
+			trim()
+		}
+	}
+	trim()
+	render(c, v, http.StatusOK, "overview", "", data)
+	return nil
+}
+
+func (c *console) shop(ctx context.Context, v *visit) error {
+	s, err := c.Ledger.Shop(ctx, v.shopName())
+	if err != nil {
+		return err
+	}
+	data := struct {
+		Shop    row
+		History []client.Rotation
+		Older   rotation.Serial
+	}{Shop: rate(api.ShopView(s, c.Engine.Now()), c.Engine.Now())}
+	if c.Gate.May(v.principal, access.ReadRotation, s.Name) {
+		before, _ := strconv.ParseInt(v.Query("before"), 10, 64)
+		rotations, err := c.Ledger.Rotations(ctx, s.Name, rotation.Serial(before), pageSize)
+		if err != nil {
+			return err
+		}
+		for _, r := range rotations {
+			data.History = append(data.History, api.RotationView(r))
+			if len(data.History) == pageSize {
+				data.Older = r.Serial
+			}
+		}
+	}
+	render(c, v, http.StatusOK, "shop", "", data)
+	return nil
+}
+
+func (c *console) check(ctx context.Context, v *visit) error {
+	if _, err := c.Engine.Check(ctx, v.shopName(), ""); err != nil {
+		return err
+	}
+	v.Redirect(http.StatusSeeOther, "/shops/"+string(v.shopName()))
+	return nil
+}

@@ -1,0 +1,150 @@
+package ledger
+
+import (
+	"context"
+	"database/sql"
+	"encoding/json"
+	"fmt"
+
+	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/server/audit"
+)
+
+// Create implements [rotation.Ledger].
+func (l *Ledger) Create(ctx context.Context, s *rotation.Shop) error {
+	return l.write(ctx, func(ctx context.Context, t *tx) error {
+		stored := rowsOf(s).shop
+		created, err := touches(ctx, t, `INSERT INTO shops VALUES ($1, $2, $3, 0, '', $4, $5, $6, $7, $8) ON CONFLICT DO NOTHING RETURNING 1`,
+			s.Name, s.Environment, s.ShopID, stored.wakeAt, millis(s.CheckAt), stored.busy, stored.doc, s.Key.Status)
+		if err != nil {
+			return err
+		} else if created {
+			return t.saveClaims(ctx, s)
+		}
+		others, err := collect(ctx, t, column[rotation.ShopName], `SELECT name FROM shops WHERE environment = $1 AND shop_id = $2 AND name <> $3`, s.Environment, s.ShopID, s.Name)
+		holder, err := first(others, err, rotation.ErrShopExists)
+		if err != nil {
+			return err
+		}
+		return &rotation.FieldError{Field: "shop_id", Err: fmt.Errorf("%s is %w by shop %s", s.ShopID, rotation.ErrTaken, holder)}
+	})
+}
+
+// Update implements [rotation.Ledger]. It writes only the rows that changed.
+func (l *Ledger) Update(ctx context.Context, name rotation.ShopName, change func(*rotation.Shop) error) error {
+	return l.write(ctx, func(ctx context.Context, t *tx) error { return l.update(ctx, t, name, change) })
+}
+
+func (l *Ledger) update(ctx context.Context, t *tx, name rotation.ShopName, change func(*rotation.Shop) error) error {
+	s, err := l.lockShop(ctx, t, name)
+	if err != nil {
+		return err
+	}
+	head, before := s.Head(), rowsOf(s)
+	if err := change(s); err != nil {
+		return err
+	}
+	committed := !s.Head().SameKey(head)
+	if committed || s.Deleted {
+		t.announce(topic{name, rotation.KeyChange})
+	}
+	if s.Head() != head || s.Deleted {
+		t.outdated.heads = append(t.outdated.heads, name)
+	}
+	if s.Deleted {
+		t.saveInstances(before, shopRows{})
+		t.announce(topic{name, rotation.AnyChange})
+		t.exec(`DELETE FROM shops WHERE name = $1`, name)
+		return nil
+	}
+	if err := l.save(ctx, t, s, before); err != nil || !committed {
+		return err
+	}
+	// Schedules, issuers and checks change keys with no caller to record.
+	return l.appendAudit(ctx, t, []audit.Entry{{
+		At: s.Key.ChangedAt, Principal: string(rotation.System), Action: "key.commit", Shop: string(name), Allowed: true,
+		Generation: int64(s.Key.Generation), Subject: string(s.Key.Rotation),
+	}})
+}
+
+// lockShop loads a shop that no other transaction may change. The lock is a
+// statement of its own: one that waited for it would see the rotations of before.
+func (l *Ledger) lockShop(ctx context.Context, t *tx, name rotation.ShopName) (*rotation.Shop, error) {
+	locked := !t.postgres
+	if !locked {
+		t.waiting = append(t.waiting, statement{`SELECT FROM shops WHERE name = $1 FOR UPDATE`, []any{name}, func(row) error {
+			locked = true
+			return nil
+		}})
+	}
+	s, err := l.loadShop(ctx, t, name)
+	if err == nil && !locked {
+		return nil, rotation.ErrNoShop // it was made between the two
+	}
+	return s, err
+}
+
+// shopRows is a shop as stored, in a form that can be compared.
+type shopRows struct {
+	shop      shopRow
+	rotations map[rotation.ID]rotationRow
+	instances map[instanceKey]rotation.Instance
+}
+
+type shopRow struct {
+	doc    string
+	wakeAt sql.NullInt64
+	busy   bool
+}
+
+type rotationRow struct {
+	doc  string
+	live bool
+}
+
+func rowsOf(s *rotation.Shop) shopRows {
+	rows := shopRows{shopRow{encode(s), millis(s.WakeAt), s.Busy}, map[rotation.ID]rotationRow{}, map[instanceKey]rotation.Instance{}}
+	for _, r := range s.Rotations {
+		rows.rotations[r.ID] = rotationRow{encode(r), s.Live(r)}
+	}
+	for _, i := range s.Instances {
+		rows.instances[instanceKey{s.Name, i.Consumer, i.Name}] = *i
+	}
+	return rows
+}
+
+func encode[T rotation.Shop | rotation.Rotation](doc *T) string {
+	text, err := json.Marshal(doc)
+	if err != nil {
+		panic(err) // these types hold nothing that JSON cannot
+	}
+	return string(text)
+}
+
+func (l *Ledger) save(ctx context.Context, t *tx, s *rotation.Shop, before shopRows) error {
+	after := rowsOf(s)
+	if stored := after.shop; stored != before.shop {
+		t.exec(`UPDATE shops SET generation = $2, fingerprint = $3, wake_at = $4, check_at = $5, busy = $6, doc = $7, key_status = $8 WHERE name = $1`,
+			s.Name, s.Key.Generation, s.Key.Fingerprint, stored.wakeAt, millis(s.CheckAt), stored.busy, stored.doc, s.Key.Status)
+	}
+	t.saveRotations(s, before, after)
+	t.saveInstances(before, after)
+	if err := t.saveClaims(ctx, s); err != nil {
+		return err
+	}
+	return l.enqueue(ctx, t, s.Outbox)
+}
+
+func (t *tx) saveRotations(s *rotation.Shop, before, after shopRows) {
+	for _, r := range s.Rotations {
+		stored := after.rotations[r.ID]
+		if stored == before.rotations[r.ID] {
+			continue
+		}
+		t.announce(topic{s.Name, rotation.AnyChange})
+		t.exec(`
+			INSERT INTO rotations VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)
+			ON CONFLICT (id) DO UPDATE SET live = $4, state = $5, generation = $6, fingerprint = $7, doc = $9`,
+			r.ID, s.Name, r.Serial, stored.live, r.State, r.Generation, r.Fingerprint, millis(r.CreatedAt), stored.doc)
+	}
+}

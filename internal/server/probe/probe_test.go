@@ -1,0 +1,136 @@
+package probe
+
+import (
+	"context"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/keyrelay/keyrelay/internal/demo/sandbox"
+	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/testing/keytest"
+)
+
+var account = rotation.Account{Environment: "test", ShopID: "shop_a"}
+
+func proberFor(t *testing.T, vendor http.Handler) *Prober {
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.Header.Get("Origin") != "" || r.Referer() != "" || r.URL.Path == "/elsewhere" {
+			t.Errorf("got a request for %s with Origin %q and Referer %q", r.URL, r.Header.Get("Origin"), r.Referer())
+		}
+		vendor.ServeHTTP(w, r)
+	}))
+	t.Cleanup(server.Close)
+	return New(map[rotation.EnvironmentName]Environment{"test": {URL: server.URL, RateLimit: 60}})
+}
+
+func TestTellsOursFromDeadAndFromAnotherShops(t *testing.T) {
+	for _, options := range []sandbox.Options{{}, {NoShopID: true}} {
+		vendor := sandbox.New(options)
+		prober := proberFor(t, vendor)
+		dead, ours, theirs := vendor.Rotate("shop_a"), vendor.Rotate("shop_a"), vendor.Rotate("shop_b")
+		if got := prober.Probe(t.Context(), account, ours, rotation.Urgent); got.Verdict != rotation.Accepted {
+			t.Errorf("%+v: our key got %+v", options, got)
+		}
+		if got := prober.Probe(t.Context(), account, dead, rotation.Urgent); got.Verdict != rotation.Rejected || got.OtherShop {
+			t.Errorf("%+v: a dead key got %+v", options, got)
+		}
+		if got := prober.Probe(t.Context(), account, theirs, rotation.Urgent); got.Verdict != rotation.Rejected || !got.OtherShop {
+			t.Errorf("%+v: another shop's key got %+v", options, got)
+		}
+		if err := prober.Reach(t.Context(), "test", 0); err != nil {
+			t.Error(err)
+		}
+	}
+}
+
+func TestTakesOnlyTheVendorsWord(t *testing.T) {
+	for _, c := range []struct {
+		name       string
+		status     int
+		body       string
+		want       rotation.Verdict
+		retryAfter time.Duration
+	}{
+		{"shopId", 200, `{"id":7,"shopId":"shop_a"}`, rotation.Accepted, 0},
+		{"401 with no message", 401, `{"timestamp":"2026-01-01T00:00:00","status":401,"error":"Unauthorized","path":"/api/plugin/shops/me"}`, rotation.Rejected, 0},
+		{"proxy's page", 200, `<html>Please sign in</html>`, rotation.Unknown, 0},
+		{"proxy's JSON", 200, `{"id":"req-1","status":"ok"}`, rotation.Unknown, 0},
+		{"empty", 200, ``, rotation.Unknown, 0},
+		{"null", 200, `null`, rotation.Unknown, 0},
+		{"gateway's 401", 401, `{"message":"Unauthorized"}`, rotation.Unknown, 0},
+		{"firewall", 403, `<html>Blocked</html>`, rotation.Unknown, 0},
+		{"firewall's JSON", 403, `{"message":"Forbidden"}`, rotation.Unknown, 0},
+		{"origin", 403, `{"timestamp":"","status":403,"error":"Forbidden","message":"Origin mismatch — x","path":"/api/plugin/shops/me"}`, rotation.Unknown, 0},
+		{"redirect", 302, ``, rotation.Unknown, 0},
+		{"rate limit", 429, `{"error":"rate_limit_exceeded"}`, rotation.Unknown, 7 * time.Second},
+		{"outage", 503, ``, rotation.Unknown, 7 * time.Second},
+	} {
+		prober := proberFor(t, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+			w.Header().Set("Location", "/elsewhere")
+			w.Header().Set("Retry-After", "7")
+			w.WriteHeader(c.status)
+			_, _ = io.WriteString(w, c.body)
+		}))
+		if got := prober.Probe(t.Context(), account, keytest.New(), rotation.Urgent); got.Verdict != c.want || got.RetryAfter != c.retryAfter {
+			t.Errorf("%s: got %+v", c.name, got)
+		}
+		if err := prober.Reach(t.Context(), "test", 0); (err == nil) != (c.want == rotation.Rejected) {
+			t.Errorf("%s: Reach gave %v", c.name, err)
+		}
+	}
+}
+
+func TestBackgroundProbesResumeOnceTheVendorHasServedAnUrgentOne(t *testing.T) {
+	vendor, down := sandbox.New(sandbox.Options{}), true
+	key := vendor.Rotate(string(account.ShopID))
+	prober := proberFor(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if !down {
+			vendor.ServeHTTP(w, r)
+			return
+		}
+		down = false
+		w.Header().Set("Retry-After", "600")
+		w.WriteHeader(http.StatusServiceUnavailable)
+	}))
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	for i, c := range []struct {
+		lane rotation.Lane
+		want rotation.Verdict
+	}{{rotation.Urgent, rotation.Unknown}, {rotation.Background, rotation.Unknown}, {rotation.Urgent, rotation.Accepted}, {rotation.Background, rotation.Accepted}} {
+		if got := prober.Probe(ctx, account, key, c.lane); got.Verdict != c.want {
+			t.Errorf("probe %d: got %+v, want %s", i, got, c.want)
+		}
+	}
+}
+
+func TestBackgroundProbesUseHalfOfTheLimitAndNeverDelayARotation(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := New(nil).budget(Environment{RateLimit: 60}, account, metadataEndpoint)
+		count := func(lane rotation.Lane, within time.Duration) (n int) {
+			ctx, cancel := context.WithTimeout(t.Context(), within)
+			defer cancel()
+			for n < 1000 && b.wait(ctx, lane) == nil {
+				n++
+			}
+			return n
+		}
+		for _, c := range []struct {
+			lane   rotation.Lane
+			within time.Duration
+			want   int
+		}{{rotation.Paced, 59 * time.Second, 24}, {rotation.Background, time.Second, 6}, {rotation.Urgent, time.Second, 1000}} {
+			if got := count(c.lane, c.within); got != c.want {
+				t.Errorf("lane %d got %d probes, want %d", c.lane, got, c.want)
+			}
+		}
+		b.pause(5 * time.Minute)
+		if got := count(rotation.Background, 4*time.Minute); got != 0 {
+			t.Errorf("%d probes went out before Retry-After had passed", got)
+		}
+	})
+}

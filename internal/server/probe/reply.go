@@ -1,0 +1,100 @@
+package probe
+
+import (
+	"encoding/json"
+	"fmt"
+	"io"
+	"maps"
+	"net/http"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/keyrelay/keyrelay/internal/rotation"
+)
+
+// longestRetryAfter keeps one odd reply from parking a key for days.
+const longestRetryAfter = 15 * time.Minute
+
+// A reply is a response, from the vendor or from something in between.
+type reply struct {
+	status      int
+	members     map[string]json.RawMessage // nil unless the body is a JSON object
+	rateLimited bool                       // it has the vendor's X-RateLimit headers
+	retryAfter  time.Duration
+}
+
+func readReply(response *http.Response) *reply {
+	r := &reply{status: response.StatusCode, rateLimited: response.Header.Get("X-RateLimit-Limit") != ""}
+	if json.NewDecoder(io.LimitReader(response.Body, 1<<20)).Decode(&r.members) != nil {
+		r.members = nil
+	}
+	if r.status != http.StatusTooManyRequests && r.status < 500 {
+		return r
+	}
+	header := response.Header.Get("Retry-After")
+	if header == "" {
+		header = string(r.members["retryAfter"])
+	}
+	if seconds, err := strconv.ParseFloat(header, 64); err == nil {
+		r.retryAfter = time.Duration(min(seconds, longestRetryAfter.Seconds()) * float64(time.Second))
+	} else if at, err := http.ParseTime(header); err == nil {
+		r.retryAfter = min(time.Until(at), longestRetryAfter)
+	}
+	return r
+}
+
+func (r *reply) ok() bool { return r.status == http.StatusOK && r.members != nil }
+
+func (r *reply) text(member string) (text string) {
+	_ = json.Unmarshal(r.members[member], &text) // missing or not text: empty
+	return text
+}
+
+// shopID returns want if the reply names it, else another shop's id that it
+// names, else "". An id that is not shaped like a shop's could be anything's.
+func (r *reply) shopID(want rotation.ShopID) (id rotation.ShopID) {
+	for _, member := range []string{"id", "shopId"} {
+		if text := r.text(member); id != want && strings.HasPrefix(text, "shop_") {
+			id = rotation.ShopID(text)
+		}
+	}
+	return id
+}
+
+// fromVendor reports whether the body is the vendor's error envelope.
+func (r *reply) fromVendor() bool {
+	return string(r.members["status"]) == strconv.Itoa(r.status) && r.members["timestamp"] != nil &&
+		r.members["error"] != nil && strings.Contains(r.text("path"), shopsPath)
+}
+
+func (r *reply) says(message string) bool {
+	return r.text("message") == message || r.text("error") == message
+}
+
+func (r *reply) resembles(other *reply) bool {
+	return maps.EqualFunc(r.members, other.members, func(_, _ json.RawMessage) bool { return true })
+}
+
+// refusal judges a reply that is not the vendor's 200.
+func (r *reply) refusal() rotation.Answer {
+	var answer rotation.Answer
+	switch {
+	case r.status == http.StatusUnauthorized && (r.fromVendor() || r.says("Invalid or missing API Key")):
+		answer = rotation.Answer{Verdict: rotation.Rejected, Why: "the vendor rejects the key (it is dead, mistyped, or of another environment)"}
+	case r.status == http.StatusForbidden && r.says("Shop ID mismatch"):
+		answer = otherShop("the key is another shop's")
+	case r.status == http.StatusForbidden && strings.HasPrefix(r.text("message"), "Origin mismatch"):
+		answer = unknown("the vendor saw an Origin or Referer, which a proxy must have added")
+	case r.status == http.StatusTooManyRequests:
+		answer = unknown("the vendor's rate limit is used up (429)")
+	case r.status >= 500:
+		answer = unknown(fmt.Sprintf("the vendor is unavailable (%d)", r.status))
+	case r.status/100 == 3:
+		answer = unknown(fmt.Sprintf("the reply is a redirect (%d), which is not followed; check the environment's url", r.status))
+	default:
+		answer = unknown(fmt.Sprintf("a %d that is not the vendor's answer; look for a proxy or firewall, and check the environment's url", r.status))
+	}
+	answer.RetryAfter = r.retryAfter
+	return answer
+}

@@ -1,0 +1,60 @@
+// Package dbtest gives each test a database of its own: SQLite, or PostgreSQL if
+// KEYRELAY_TEST_POSTGRES has the URL of a server on which it may create some.
+package dbtest
+
+import (
+	"context"
+	"crypto/rand"
+	"log/slog"
+	"net/url"
+	"os"
+	"strings"
+	"testing"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/keyrelay/keyrelay/internal/server/audit"
+	"github.com/keyrelay/keyrelay/internal/server/ledger"
+)
+
+// Variable names the PostgreSQL server for tests.
+const Variable = "KEYRELAY_TEST_POSTGRES"
+
+// Postgres returns the URL of a new database, or "" if the tests run on SQLite.
+func Postgres(t testing.TB) string {
+	server := os.Getenv(Variable)
+	if server == "" {
+		return ""
+	}
+	name := "test_" + strings.ToLower(rand.Text()[:12])
+	run := func(statement string) {
+		conn, err := pgx.Connect(context.Background(), server)
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer conn.Close(context.Background())
+		if _, err := conn.Exec(context.Background(), statement); err != nil {
+			t.Fatal(err)
+		}
+	}
+	run("CREATE DATABASE " + name)
+	t.Cleanup(func() { run("DROP DATABASE " + name + " WITH (FORCE)") })
+	u, _ := url.Parse(server)
+	u.Path = name
+	return u.String()
+}
+
+// Open returns an empty ledger that lasts as long as the test.
+func Open(t testing.TB) *ledger.Ledger {
+	open, where := ledger.OpenPostgres, Postgres(t)
+	if where == "" {
+		open, where = ledger.OpenSQLite, t.TempDir()
+	}
+	db, err := open(t.Context(), where, slog.New(slog.DiscardHandler))
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = db.Close() })
+	db.KeepAudit(audit.Chain{Key: []byte(rand.Text())})
+	return db
+}
