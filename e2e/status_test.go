@@ -187,3 +187,29 @@ func TestAHeartbeatThatChangesNothingIsNotAuditedAndStillCounts(t *testing.T) {
 	b.wantReply(b.raw(app, "POST", appAck, `{"instance": "one"}`), 422, "fingerprint")
 	b.wantReply(b.raw(app, "POST", appAck, `{"leaving": true}`), 422, "instance")
 }
+
+func TestAChannelThatComesBackIsNotAskedToRotateAKeyThatWorks(t *testing.T) {
+	b := newBed(t)
+	ops := b.hook()
+	b.extra = fmt.Sprintf("channels: {ops: {type: webhook, url: %q}}\n", ops.url)
+	b.start()
+	b.register()
+	b.rotate()
+	ops.status.Store(http.StatusServiceUnavailable)
+	key := b.vendor.Rotate(shopID)
+	get(b.Check(b.Context(), shop))(b)
+	b.eventually("the alarm", func() bool { return len(ops.with("key.rejected")) > 0 })
+	b.submit(key, patience)
+	b.eventually("news of the new key", func() bool { return len(ops.with(string(key.Fingerprint()))) > 0 })
+
+	alarms := len(ops.with("key.rejected"))
+	ops.status.Store(http.StatusOK)
+	b.eventually("an empty queue", func() bool { return strings.Contains(b.metrics(), "keyrelay_queue_depth 0") })
+	want(b, "alarms", len(ops.with("key.rejected")), alarms)
+}
+
+func TestAOneOffRunReportsAFileThatItCannotWrite(t *testing.T) {
+	b, _ := started(t)
+	b.agent("--once", "--write", "appsettings:"+b.file("appsettings.json", "{broken")).exits(1)
+	b.wantText(b.printedStatus(), "not valid JSON")
+}

@@ -72,11 +72,11 @@ callers send as X-Shop-API-Key.`,
 		ctx, stop := untilStopped(cmd.Context())
 		defer stop()
 		server, err := connect()
+		if err == nil && *once {
+			return agent.Once(ctx, server, *follow, writer)
+		}
 		if err := errors.Join(err, writer.Check(ctx)); err != nil {
 			return err
-		}
-		if *once {
-			return agent.Once(ctx, server, *follow, writer)
 		}
 		return agent.Run(ctx, server, *follow, writer, options)
 	}

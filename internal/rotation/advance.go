@@ -35,6 +35,7 @@ func (e *Engine) advance(s *Shop) *plan {
 		p.followLatecomers(r)
 	}
 	p.reportDeadKey()
+	p.withdrawAlarm()
 	p.followSchedule()
 	p.reportStalls()
 

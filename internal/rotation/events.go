@@ -71,6 +71,22 @@ func (s *Shop) raise(kind EventType, r *Rotation, format string, args ...any) {
 	s.notices = append(s.notices, s.event(kind, r, fmt.Sprintf(format, args...)))
 }
 
+// Outdates reports whether an event asks people for something that is no longer needed.
+// Whoever obeyed it late would kill a key that works.
+func (s *Shop) Outdates(event Event) bool {
+	r := s.rotation(event.Rotation)
+	ended := event.Rotation != "" && (r == nil || !r.State.Open())
+	switch event.Type {
+	case KeyRejected:
+		return event.Generation != s.Key.Generation || s.Key.Status != Rejected
+	case RotationDue, RotationOverdue:
+		return event.Generation != s.Key.Generation || ended
+	case RotationStalled:
+		return event.Generation != s.Key.Generation
+	}
+	return false
+}
+
 // instructions tell a person what to click and where to paste.
 func (s *Shop) instructions() string {
 	if s.Issuer != "" {

@@ -89,6 +89,8 @@ func (s *Shop) acknowledge(by Caller, ack Ack) error {
 	if len(s.instancesOf(c.Name, s.now)) == 0 {
 		c.Left = true
 		s.speakFor(c, i)
+	} else if r := s.rotation(s.Key.Rotation); i.Problem != "" && r != nil && r.State.spreading() {
+		r.warn(fmt.Sprintf("consumer %s: instance %s stopped without the key: %s", c.Name, i.Name, i.Problem))
 	}
 	return nil
 }

@@ -165,3 +165,18 @@ func TestARunningInstanceKeepsItsNameThoughItsFirstOIDCTokenHasExpired(t *testin
 	}
 	want(w, "refused", errors.Is(w.tell(w.token(0), ack), rotation.ErrNotOwner), true)
 }
+
+func TestAnInstanceThatLeavesWithAProblemIsNamedThoughAnotherRuns(t *testing.T) {
+	w := newWorld(t)
+	by := w.token(0)
+	one := w.join(by, w.rotate())
+	two := one
+	two.Instance, two.Problem = "two", "the disk is full"
+	w.must(w.tell(by, two))
+	key := w.vendor.rotate()
+	id := w.submit(key)
+	one.Fingerprint, two.Leaving = key.Fingerprint(), true
+	w.must(w.tell(by, one))
+	w.must(w.tell(by, two))
+	w.wantState(id, rotation.Done, "instance two stopped without the key: the disk is full")
+}

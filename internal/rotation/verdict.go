@@ -50,8 +50,7 @@ func (s *Shop) acceptKey() {
 	s.Fallback = nil
 }
 
-// undoRejection takes up again all that was dropped when the key seemed dead, and
-// withdraws the call for a new one.
+// undoRejection takes up again all that was dropped when the key seemed dead.
 func (s *Shop) undoRejection() {
 	r := s.rotation(s.Key.Rotation)
 	if r.State == Failed {
@@ -63,14 +62,19 @@ func (s *Shop) undoRejection() {
 			*receipt = Receipt{Name: receipt.Name, State: Waiting} // no webhook goes out for a dead key
 		}
 	}
-	if open := s.rotationIn(AwaitingKey); open != nil && open.Trigger == ByCheck && open.readyAt().IsZero() {
-		s.end(open, Cancelled, "the current key works again, so no new one is needed")
-	}
 	if s.Key.Reported {
 		s.raise(KeyRecovered, r, "The shop's key works again. There is no need to rotate it.")
 	}
 	s.Key.RejectedAt, s.Key.RejectedWhy = never, ""
 	s.Key.Searched, s.Key.Reported = false, false
+}
+
+// withdrawAlarm cancels the rotation that a dead key opened, if that key works again
+// and no person has taken the rotation up.
+func (s *Shop) withdrawAlarm() {
+	if r := s.rotationIn(AwaitingKey); s.Key.Status == Accepted && r != nil && r.Trigger == ByCheck && r.readyAt().IsZero() {
+		s.end(r, Cancelled, "the current key works again, so no new one is needed")
+	}
 }
 
 // reinstate is commit for a submitted key that is the current one, which seemed

@@ -164,3 +164,20 @@ func TestARejectedForcedKeyRaisesNoAlarmWhileThePreviousOneComesBack(t *testing.
 	w.wantEverywhere(key)
 	w.wantEvents()
 }
+
+func TestTheAlarmsRotationEndsEvenIfItWasProbingAWrongKeyWhenTheKeyRecovered(t *testing.T) {
+	w := newWorld(t)
+	key := w.rotate()
+	w.wait(time.Minute, time.Minute)
+	w.vendor.setStrays(2)
+	w.reportFailing(key)
+	w.wantEvents(rotation.KeyRejected)
+
+	wrong := w.vendor.unanswerable()
+	id := w.submit(wrong)
+	w.waitWithChecks(10*time.Second, 5*time.Second)
+	w.wantEvents(rotation.KeyRecovered)
+	w.vendor.set(func() { clear(w.vendor.noVerdict) })
+	w.submit(wrong)
+	w.wantState(id, rotation.Cancelled, "works again")
+}

@@ -118,7 +118,7 @@ func (w *deliverer) Work(ctx context.Context, job *river.Job[ledger.DeliveryJob]
 		})
 	}
 	to, configured := w.Channels[d.Channel]
-	if !configured {
+	if !configured || job.Attempt > 1 && w.outdated(ctx, d.Event) {
 		return nil
 	}
 	sendErr := w.Sender.Send(ctx, to, d)
@@ -127,6 +127,12 @@ func (w *deliverer) Work(ctx context.Context, job *river.Job[ledger.DeliveryJob]
 		w.Log.Error("cannot record how a channel fares", "channel", d.Channel, "error", err)
 	}
 	return sendErr
+}
+
+// outdated errs on the side of sending, when the shop cannot be read.
+func (w *deliverer) outdated(ctx context.Context, event rotation.Event) bool {
+	s, err := w.Ledger.Shop(ctx, event.Shop)
+	return err == nil && s.Outdates(event)
 }
 
 func (w *deliverer) NextRetry(job *river.Job[ledger.DeliveryJob]) time.Time {
