@@ -49,7 +49,7 @@ type Follower struct {
 	life    context.Context
 	stop    context.CancelFunc
 
-	latest        atomic.Pointer[held]
+	latest        atomic.Pointer[followedKey]
 	ackNow        chan struct{}
 	acknowledging sync.WaitGroup
 
@@ -60,12 +60,12 @@ type Follower struct {
 	interrupt context.CancelFunc
 }
 
-// held is one key's time as the current one.
-type held struct {
+// followedKey is one key's time as the current one.
+type followedKey struct {
 	*Credential               // nil before the first key
 	replaced    chan struct{} // closed when there is a newer one
 	origin      origin        // the vendor's
-	suspicion   suspicion
+	rejection   rejectionState
 }
 
 // Follow follows a shop's key until ctx ends or [Follower.Close] is called. It does
@@ -78,7 +78,7 @@ func (c *Client) Follow(ctx context.Context, options FollowOptions) *Follower {
 	options.Log = cmp.Or(options.Log, slog.Default()).With("shop", options.Shop)
 	f := &Follower{client: c, options: options, ackNow: make(chan struct{}, 1), refused: make(chan struct{})}
 	f.life, f.stop = context.WithCancel(ctx)
-	f.latest.Store(&held{replaced: make(chan struct{})})
+	f.latest.Store(&followedKey{replaced: make(chan struct{})})
 	go f.poll()
 	go f.apply()
 	if options.Consumer != "" {
@@ -102,7 +102,7 @@ func (f *Follower) Current(ctx context.Context) (*Credential, error) {
 	return h.Credential, err
 }
 
-func (f *Follower) first(ctx context.Context) (*held, error) {
+func (f *Follower) first(ctx context.Context) (*followedKey, error) {
 	h := f.latest.Load()
 	if h.Credential != nil {
 		return h, nil
@@ -132,7 +132,7 @@ func (f *Follower) poll() {
 		credential, err := f.fetch(old, wait)
 		if credential != nil {
 			f.options.Log.Info("following the key", "generation", credential.Generation, "fingerprint", credential.Fingerprint, "status", credential.KeyStatus)
-			f.latest.Store(&held{Credential: credential, origin: parseOrigin(credential.APIURL), replaced: make(chan struct{})})
+			f.latest.Store(&followedKey{Credential: credential, origin: parseOrigin(credential.APIURL), replaced: make(chan struct{})})
 			close(old.replaced)
 		}
 		switch {
@@ -151,7 +151,7 @@ func (f *Follower) poll() {
 	}
 }
 
-func (f *Follower) fetch(old *held, wait time.Duration) (*Credential, error) {
+func (f *Follower) fetch(old *followedKey, wait time.Duration) (*Credential, error) {
 	ctx, cancel := context.WithCancel(f.life)
 	defer cancel()
 	f.mu.Lock()

@@ -15,8 +15,8 @@ const (
 	askEvery = 5 * time.Second
 )
 
-// A suspicion is what is known of the vendor's refusing one key.
-type suspicion struct {
+// A rejectionState is what is known of the vendor's refusing one key.
+type rejectionState struct {
 	raised atomic.Bool // spares a request that succeeds the lock
 
 	mu      sync.Mutex
@@ -24,22 +24,22 @@ type suspicion struct {
 	askedAt time.Time
 }
 
-func (s *suspicion) clear() {
+func (s *rejectionState) clear() {
 	if s.raised.Load() {
 		s.set(time.Time{})
 	}
 }
 
-func (s *suspicion) set(since time.Time) {
+func (s *rejectionState) set(since time.Time) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.since = since
 	s.raised.Store(!since.IsZero())
 }
 
-// raise notes a refusal. It returns how much longer requests are worth holding,
+// note notes a refusal. It returns how much longer requests are worth holding,
 // and whether it is this caller's turn to ask the server.
-func (s *suspicion) raise() (patience time.Duration, ask bool) {
+func (s *rejectionState) note() (patience time.Duration, ask bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.since.IsZero() {
@@ -60,12 +60,12 @@ func (s *suspicion) raise() (patience time.Duration, ask bool) {
 
 // newer waits for the key after one that the vendor refused. It returns nil if
 // none has come by the deadline, or none is to be expected.
-func (f *Follower) newer(ctx context.Context, refused *held, deadline time.Time) *held {
+func (f *Follower) newer(ctx context.Context, refused *followedKey, deadline time.Time) *followedKey {
 	for {
 		if latest := f.latest.Load(); latest != refused {
 			return latest
 		}
-		patience, ask := refused.suspicion.raise()
+		patience, ask := refused.rejection.note()
 		if ask {
 			go f.askForCheck(refused)
 		}
@@ -78,7 +78,7 @@ func (f *Follower) newer(ctx context.Context, refused *held, deadline time.Time)
 }
 
 // askForCheck lets the server find a key that someone put straight into a store.
-func (f *Follower) askForCheck(refused *held) {
+func (f *Follower) askForCheck(refused *followedKey) {
 	shop, err := f.client.check(f.life, f.options.Shop, refused.Fingerprint)
 	switch {
 	case err != nil:
@@ -88,8 +88,8 @@ func (f *Follower) askForCheck(refused *held) {
 			f.pollAgain()
 		}
 	case shop.KeyRejectedAt != nil && time.Since(*shop.KeyRejectedAt) > deadAfter:
-		refused.suspicion.set(*shop.KeyRejectedAt) // it died before this process saw it fail
+		refused.rejection.set(*shop.KeyRejectedAt) // it died before this process saw it fail
 	case shop.KeyStatus == KeyAccepted && shop.CheckError == "":
-		refused.suspicion.clear()
+		refused.rejection.clear()
 	}
 }

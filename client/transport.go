@@ -70,7 +70,7 @@ func (t *Transport) RoundTrip(request *http.Request) (*http.Response, error) {
 		}
 		response.Request = request // the one that was sent has the key in it
 		if response.StatusCode < http.StatusBadRequest {
-			key.suspicion.clear()
+			key.rejection.clear()
 		}
 		// Elsewhere at the vendor, a 401 says nothing about this key.
 		if response.StatusCode != http.StatusUnauthorized || again == nil || !strings.Contains(request.URL.Path, "/api/plugin/shops/") {
@@ -93,7 +93,7 @@ func (t *Transport) RoundTrip(request *http.Request) (*http.Response, error) {
 	}
 }
 
-func (t *Transport) firstKey(ctx context.Context, hold time.Duration) (*held, error) {
+func (t *Transport) firstKey(ctx context.Context, hold time.Duration) (*followedKey, error) {
 	if key := t.Follower.latest.Load(); key.Credential != nil {
 		return key, nil
 	}
@@ -103,7 +103,7 @@ func (t *Transport) firstKey(ctx context.Context, hold time.Duration) (*held, er
 	return t.Follower.first(ctx)
 }
 
-func (h *held) isFor(target *url.URL) bool { return h.origin == originOf(target) }
+func (h *followedKey) isFor(target *url.URL) bool { return h.origin == originOf(target) }
 
 type origin struct{ scheme, host, port string }
 
@@ -124,7 +124,7 @@ func originOf(u *url.URL) origin {
 	return origin{u.Scheme, strings.ToLower(u.Hostname()), cmp.Or(port, "80")}
 }
 
-func withKey(request *http.Request, key *held, body io.ReadCloser) *http.Request {
+func withKey(request *http.Request, key *followedKey, body io.ReadCloser) *http.Request {
 	out := *request
 	out.Body = body
 	out.Header = make(http.Header, len(request.Header)+1)

@@ -34,7 +34,7 @@ type fleet struct {
 func newFleet(t *testing.B, shops int) *fleet {
 	f := &fleet{bed: newBed(t), shops: shops}
 	channel := f.listen(func(_ http.ResponseWriter, r *http.Request) {
-		if body, _ := io.ReadAll(r.Body); bytes.Contains(body, []byte(rotation.RotationDue)) {
+		if body, _ := io.ReadAll(r.Body); bytes.Contains(body, []byte(rotation.EventRotationDue)) {
 			f.due.Add(1)
 		}
 	})

@@ -26,20 +26,20 @@ func (e *Engine) advance(s *Shop) *plan {
 	s.WakeAt, s.Busy = time.Time{}, false
 	s.dropSilentInstances()
 
-	p.issue()
+	p.advanceCall()
 	p.probeCandidates()
 	p.swapLocations()
-	if r := s.rotation(s.Key.Rotation); r != nil && r.State.spreading() {
-		p.finish(r)
-	} else if r != nil && r.State == Done && s.hasUsableKey() {
-		p.followLatecomers(r)
+	if r := s.Rotation(s.Key.Rotation); r != nil && r.State.spreading() {
+		p.advanceRotation(r)
+	} else if r != nil && r.State == Done && s.HasUsableKey() {
+		p.updateLateReceipts(r)
 	}
 	p.reportDeadKey()
 	p.withdrawAlarm()
 	p.followSchedule()
 	p.reportStalls()
 
-	if s.Key.Status != Unknown && !slices.ContainsFunc(s.Locations, s.lacksKey) {
+	if s.Key.Status != KeyUnknown && !slices.ContainsFunc(s.Locations, s.LacksKey) {
 		s.Key.Sealed = nil // the stores are the key's home
 	}
 	for _, event := range s.notices {
@@ -53,10 +53,10 @@ func (e *Engine) advance(s *Shop) *plan {
 func (p *plan) probeCandidates() {
 	for _, r := range p.Rotations {
 		if r.State == Probing {
-			p.claim(&r.Probe, func(ctx context.Context) { p.e.probe(ctx, p.Shop, r) })
+			p.claim(&r.Probe, func(ctx context.Context) { p.e.probeSubmitted(ctx, p.Shop, r) })
 		}
 	}
-	if p.Key.Status == Unknown {
+	if p.Key.Status == KeyUnknown {
 		p.claim(&p.Key.Probe, func(ctx context.Context) { p.e.probeForced(ctx, p.Shop) })
 	}
 }
@@ -64,22 +64,22 @@ func (p *plan) probeCandidates() {
 func (p *plan) swapLocations() {
 	for _, l := range p.Locations {
 		// Drift that a check left alone waits for the next check.
-		wanted := l.State == Pending || l.State == Failing || l.State == Drifted && l.Owed
-		if wanted && p.hasUsableKey() {
-			p.claim(&l.Swap, func(ctx context.Context) { p.e.swap(ctx, p.Shop, l) })
+		wanted := l.State == LocationPending || l.State == LocationFailing || l.State == LocationDrifted && l.Required
+		if wanted && p.HasUsableKey() {
+			p.claim(&l.Sync, func(ctx context.Context) { p.e.syncLocation(ctx, p.Shop, l) })
 		}
 	}
 }
 
-// finish takes the rotation of the current key from swapping to done.
-func (p *plan) finish(r *Rotation) {
+// advanceRotation takes the rotation of the current key from swapping to done.
+func (p *plan) advanceRotation(r *Rotation) {
 	r.Locations = r.Locations[:0]
 	for _, l := range p.Locations {
 		r.Locations = append(r.Locations, l.LocationStatus)
 	}
-	confirmed := p.notify(r)
+	confirmed := p.updateReceipts(r)
 	switch {
-	case slices.ContainsFunc(p.Locations, p.lacksKey):
+	case slices.ContainsFunc(p.Locations, p.LacksKey):
 		r.State = Swapping
 	case !r.Verified:
 		r.State = Notifying
@@ -99,7 +99,7 @@ func (p *plan) reportStalls() {
 		}
 		if r.State.Open() && r.State != AwaitingKey && !r.Stalled && p.due(at) {
 			r.Stalled = true
-			p.raise(RotationStalled, r, "The rotation is unfinished after five minutes. %s", r.Summary())
+			p.raise(EventRotationStalled, r, "The rotation is unfinished after five minutes. %s", r.Summary())
 		}
 	}
 }

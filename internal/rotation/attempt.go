@@ -13,8 +13,8 @@ type Attempt struct {
 
 // The longest waits between tries.
 const (
-	duringOutage = 8 * time.Second
-	atLeisure    = 5 * time.Minute
+	urgentBackOff  = 8 * time.Second
+	routineBackOff = 5 * time.Minute
 )
 
 // BackOff returns the wait after a failure: 1, 2, 4… seconds as the vendor asks,

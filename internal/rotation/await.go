@@ -28,13 +28,13 @@ func (e *Engine) Await(ctx context.Context, r *Rotation, wait time.Duration, unt
 	return r
 }
 
-// Rests reports whether a rotation has ended or waits for a person.
-func (r *Rotation) Rests() bool { return !r.State.Open() || r.State == AwaitingKey && !r.Issuing }
+// NeedsNoWait reports whether a rotation has ended or waits for a person.
+func (r *Rotation) NeedsNoWait() bool { return !r.State.Open() || r.State == AwaitingKey && !r.Issuing }
 
-// Rejected reports whether a key that was submitted to this rotation was turned
+// TurnedDown reports whether a key that was submitted to this rotation was turned
 // down. The rotation may have gone on to take another.
-func (r *Rotation) Rejected(key apikey.Fingerprint) bool {
-	return r.State == Refused || r.Fingerprint != key
+func (r *Rotation) TurnedDown(key apikey.Fingerprint) bool {
+	return r.State == Rejected || r.Fingerprint != key
 }
 
 // HasNews is a condition for Await: the timeline has more than seen entries, or

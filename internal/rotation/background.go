@@ -33,8 +33,8 @@ func (e *Engine) enter() bool {
 	return true
 }
 
-// together runs do for every item at once, and waits.
-func together[T any](e *Engine, items []T, do func(i int, item T)) {
+// inParallel runs do for every item at once, and waits.
+func inParallel[T any](e *Engine, items []T, do func(i int, item T)) {
 	var all sync.WaitGroup
 	for i, item := range items {
 		all.Go(func() {
@@ -47,9 +47,9 @@ func together[T any](e *Engine, items []T, do func(i int, item T)) {
 
 var errInterrupted = errors.New("the work was interrupted")
 
-// share runs work once for all who ask under the same name while it runs. A
+// runShared runs work once for all who ask under the same name while it runs. A
 // caller may stop waiting; the work goes on for the others.
-func (e *Engine) share(ctx context.Context, name string, work func(context.Context) error) error {
+func (e *Engine) runShared(ctx context.Context, name string, work func(context.Context) error) error {
 	flight := e.flights.DoChan(name, func() (_ any, err error) {
 		err = errInterrupted // unless work returns
 		if !e.enter() {
@@ -69,8 +69,8 @@ func (e *Engine) share(ctx context.Context, name string, work func(context.Conte
 	}
 }
 
-// inTurn runs work once no other work of that name is running.
-func (e *Engine) inTurn(name string, work func()) {
+// runExclusive runs work once no other work of that name is running.
+func (e *Engine) runExclusive(name string, work func()) {
 	for ran := false; !ran; {
 		_, _, _ = e.flights.Do(name, func() (any, error) {
 			ran = true

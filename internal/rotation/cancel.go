@@ -7,14 +7,14 @@ import (
 
 // Cancel ends a rotation that awaits a key. If the schedule is due, it skips this
 // turn. With Force it also ends one whose key awaits a verdict, and drops that key.
-func (e *Engine) Cancel(ctx context.Context, id ID, request Request) (*Rotation, error) {
+func (e *Engine) Cancel(ctx context.Context, id RotationID, request Request) (*Rotation, error) {
 	seen, err := e.Ledger.Rotation(ctx, id)
 	if err != nil {
 		return nil, err
 	}
 	r := seen
 	_, err = e.update(ctx, seen.Shop, func(s *Shop) error {
-		switch r = s.rotation(id); {
+		switch r = s.Rotation(id); {
 		case r == nil:
 			return fmt.Errorf("%w; this one has ended", ErrNotCancellable)
 		case r.State == AwaitingKey:
@@ -33,7 +33,7 @@ func (e *Engine) Cancel(ctx context.Context, id ID, request Request) (*Rotation,
 
 // Skip cancels the turn of the schedule that is due, even if preflight fails and so
 // no rotation has opened for it. It returns the record of that turn.
-func (e *Engine) Skip(ctx context.Context, name ShopName, by Principal) (r *Rotation, err error) {
+func (e *Engine) Skip(ctx context.Context, name Name, by Principal) (r *Rotation, err error) {
 	_, err = e.update(ctx, name, func(s *Shop) error {
 		if !s.isDue() {
 			return fmt.Errorf("%w, and none is due", ErrNotCancellable)

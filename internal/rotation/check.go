@@ -18,7 +18,7 @@ const freshCheck = 5 * time.Second
 //
 // A consumer whose requests fail names the key that it used. A fleet of them
 // then costs one check every few seconds, and none if that key is old.
-func (e *Engine) Check(ctx context.Context, name ShopName, failing apikey.Fingerprint) (*Shop, error) {
+func (e *Engine) Check(ctx context.Context, name Name, failing apikey.Fingerprint) (*Shop, error) {
 	s, err := e.Ledger.Shop(ctx, name)
 	if err != nil {
 		return nil, err
@@ -26,44 +26,44 @@ func (e *Engine) Check(ctx context.Context, name ShopName, failing apikey.Finger
 	if failing != "" && (failing != s.Key.Fingerprint || e.Now().Sub(s.Key.SuspectedAt) < freshCheck) {
 		return s, nil
 	}
-	err = e.share(ctx, "check "+string(name), func(ctx context.Context) error { return e.check(ctx, name, Background, failing != "") })
+	err = e.runShared(ctx, "check "+string(name), func(ctx context.Context) error { return e.check(ctx, name, Background, failing != "") })
 	if err != nil {
 		return nil, err
 	}
 	if s, err = e.Ledger.Shop(ctx, name); err != nil {
 		return nil, err
 	}
-	if r := find(s.Rotations, func(r *Rotation) bool { return r.Trigger == Adopted && r.State.Open() }); r != nil {
+	if r := find(s.Rotations, func(r *Rotation) bool { return r.Trigger == ByAdoption && r.State.Open() }); r != nil {
 		e.Await(ctx, r, 5*time.Second, func(r *Rotation) bool { return !r.State.Open() || r.Verified })
 	}
 	return e.Ledger.Shop(ctx, name)
 }
 
-func (e *Engine) check(ctx context.Context, name ShopName, lane Lane, suspected bool) error {
+func (e *Engine) check(ctx context.Context, name Name, lane Priority, suspected bool) error {
 	seen, err := e.Ledger.Shop(ctx, name)
 	if err != nil {
 		return err
 	}
 	answer := e.probeCurrent(ctx, seen, lane)
-	if answer.Verdict != Unknown {
+	if answer.Verdict != KeyUnknown {
 		// The locations are judged against the verdict, so it goes in first.
 		s, err := e.recordVerdict(ctx, seen, answer)
 		if err != nil {
 			return err
 		}
-		together(e, s.Locations, func(_ int, l *Location) { e.swap(ctx, s, l) })
+		inParallel(e, s.Locations, func(_ int, l *Location) { e.syncLocation(ctx, s, l) })
 	}
 	e.report(name, func(s *Shop) {
 		s.CheckedAt, s.CheckProblem = s.now, ""
-		if !s.sameKey(seen) {
+		if !s.SameKey(seen) {
 			return
 		}
 		if suspected {
 			s.Key.SuspectedAt = s.now
 		}
-		if answer.Verdict == Unknown {
+		if answer.Verdict == KeyUnknown {
 			s.CheckProblem = redact.Line("no verdict: " + answer.Why)
-		} else if s.Key.Status == Rejected {
+		} else if s.Key.Status == KeyRejected {
 			s.Key.Searched = true
 			s.recheckSoon(e.CheckInterval)
 		}
@@ -71,9 +71,9 @@ func (e *Engine) check(ctx context.Context, name ShopName, lane Lane, suspected 
 	return nil
 }
 
-func (e *Engine) recordVerdict(ctx context.Context, seen *Shop, answer Answer) (*Shop, error) {
+func (e *Engine) recordVerdict(ctx context.Context, seen *Shop, answer ProbeResult) (*Shop, error) {
 	return e.update(ctx, seen.Name, func(s *Shop) error {
-		if s.sameKey(seen) {
+		if s.SameKey(seen) {
 			s.applyVerdict(answer)
 		}
 		return nil
@@ -90,7 +90,7 @@ var errNotDue = errors.New("not due")
 // CheckNext checks the shop that has waited longest, and reports whether one was
 // due. The vendor's limit paces it, so with many shops the interval stretches.
 func (e *Engine) CheckNext(ctx context.Context) (bool, error) {
-	names, err := e.Ledger.Due(ctx, ToCheck, e.Now(), 1)
+	names, err := e.Ledger.Due(ctx, DueToCheck, e.Now(), 1)
 	if err != nil || len(names) == 0 {
 		return false, err
 	}

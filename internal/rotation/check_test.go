@@ -27,7 +27,7 @@ func TestACheckAdoptsAnExistingShopsKeyAndOneRotatedByHand(t *testing.T) {
 		w.b.put(key.Reveal())
 		w.check()
 		w.wantEverywhere(key)
-		want(w, "trigger", w.wantState(w.history()[0].ID, rotation.Done, "").Trigger, rotation.Adopted)
+		want(w, "trigger", w.wantState(w.history()[0].ID, rotation.Done, "").Trigger, rotation.ByAdoption)
 	}
 	w.wantEvents()
 }
@@ -40,7 +40,7 @@ func TestACheckRepairsALocationWithADeadKeyOrNothing(t *testing.T) {
 		w.check()
 		w.check()
 		w.wantEverywhere(key)
-		w.wantText(w.wantEvents(rotation.StoreDrifted)[0].Message, "a:key had lost the current key, and was repaired")
+		w.wantText(w.wantEvents(rotation.EventStoreDrifted)[0].Message, "a:key had lost the current key, and was repaired")
 	}
 }
 
@@ -56,8 +56,8 @@ func TestACheckLeavesAnotherLiveKeyAndSaysSoOnce(t *testing.T) {
 		w.wait(time.Hour, 10*time.Minute)
 		w.check()
 		want(w, "a", w.a.text(), text)
-		want(w, "its state", w.shop().Locations[0].State, rotation.Drifted)
-		w.wantEvents(rotation.StoreDrifted)
+		want(w, "its state", w.shop().Locations[0].State, rotation.LocationDrifted)
+		w.wantEvents(rotation.EventStoreDrifted)
 		w.a.put(key.Reveal())
 		w.check()
 		w.wantEverywhere(key)
@@ -72,9 +72,9 @@ func TestACheckOfADeadKeyCallsForAPersonOnceAndNeverTheIssuer(t *testing.T) {
 	key := w.vendor.rotate()
 	w.check()
 	w.check()
-	want(w, "status", w.shop().Key.Status, rotation.Rejected)
+	want(w, "status", w.shop().Key.Status, rotation.KeyRejected)
 	want(w, "calls to the issuer", w.calls.Load(), 0)
-	opened := w.wantEvents(rotation.KeyRejected)[0].Rotation
+	opened := w.wantEvents(rotation.EventKeyRejected)[0].Rotation
 	w.wantState(opened, rotation.AwaitingKey, "")
 	want(w, "the pasted key's rotation", w.submit(key), opened)
 	w.wantEverywhere(key)
@@ -87,7 +87,7 @@ func TestACheckWithNoVerdictChangesNothing(t *testing.T) {
 	w.vendor.setDown(true)
 	w.check()
 	want(w, "a", w.a.text(), "")
-	want(w, "status", w.shop().Key.Status, rotation.Accepted)
+	want(w, "status", w.shop().Key.Status, rotation.KeyAccepted)
 	w.wantText(w.shop().CheckProblem, "the vendor is down")
 	w.wantEvents()
 }

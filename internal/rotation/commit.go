@@ -11,16 +11,16 @@ const maxRetired = 100
 
 // commit makes a rotation's key the current one. The transaction that it is part
 // of is the atomic swap: from then on, no read returns an older key.
-func (e *Engine) commit(s *Shop, r *Rotation, key apikey.Key, answer Answer) {
+func (e *Engine) commit(s *Shop, r *Rotation, key apikey.Key, answer ProbeResult) {
 	old := s.Key
-	if answer.Verdict == Accepted {
+	if answer.Verdict == KeyAccepted {
 		s.Fallback = nil
-		s.note(r, StepProbe, "accepted by the vendor for %s", s.ShopID)
+		s.note(r, EntryProbe, "accepted by the vendor for %s", s.ShopID)
 	} else {
 		e.keepAsFallback(s)
 		r.Forced = true
 		r.warn("forced without the vendor's verdict: " + answer.Why)
-		s.note(r, StepProbe, "no verdict, overridden by force: %s", answer.Why)
+		s.note(r, EntryProbe, "no verdict, overridden by force: %s", answer.Why)
 	}
 	if old.Generation > 0 {
 		s.Retired = slices.Insert(s.Retired[:min(len(s.Retired), maxRetired-1)], 0, RetiredKey{old.Generation, old.Fingerprint})
@@ -30,7 +30,7 @@ func (e *Engine) commit(s *Shop, r *Rotation, key apikey.Key, answer Answer) {
 		Rotation: r.ID, Submitted: r.Submitted, ChangedAt: s.now, Sealed: r.Sealed,
 	}
 	if r.Forced {
-		s.Key.Probe.retry(s.now, duringOutage, answer.RetryAfter)
+		s.Key.Probe.retry(s.now, urgentBackOff, answer.RetryAfter)
 	}
 	for _, other := range s.Rotations {
 		if other.State == AwaitingKey || other.State.spreading() {
@@ -38,16 +38,16 @@ func (e *Engine) commit(s *Shop, r *Rotation, key apikey.Key, answer Answer) {
 		}
 	}
 	s.Calendar.Preflight, s.Calendar.Problem = Attempt{}, ""
-	s.spread(r)
-	s.note(r, StepCommit, "generation %d is current", r.Generation)
+	s.distribute(r)
+	s.note(r, EntryCommit, "generation %d is current", r.Generation)
 	s.notices = append(s.notices, s.rotated(r))
 	e.keys.promote(s.Name, key)
 }
 
-// spread sets the rotation of the current key to bring it to every location.
-func (s *Shop) spread(r *Rotation) {
+// distribute sets the rotation of the current key to bring it to every location.
+func (s *Shop) distribute(r *Rotation) {
 	for _, l := range s.Locations {
-		s.owe(l)
+		s.requireWrite(l)
 	}
 	r.State = Swapping
 	r.Generation = s.Key.Generation
@@ -60,7 +60,7 @@ func (s *Shop) spread(r *Rotation) {
 // keepAsFallback seals the key that a forced one is about to replace. If it is
 // not at hand, the swap seals it when it finds it in a location.
 func (e *Engine) keepAsFallback(s *Shop) {
-	if !s.hasUsableKey() {
+	if !s.HasUsableKey() {
 		return
 	}
 	e.resealCurrent(s)

@@ -69,13 +69,13 @@ type Webhook struct{ URL, Secret string }
 
 // PutConsumer registers a consumer, or changes it. The signing secret is returned
 // only when a new one is made, which is when the URL is new.
-func (e *Engine) PutConsumer(ctx context.Context, shop ShopName, by Caller, name ConsumerName, webhookURL string, readsFrom StoreName) (s *Shop, secret string, err error) {
+func (e *Engine) PutConsumer(ctx context.Context, shop Name, by Caller, name ConsumerName, webhookURL string, readsFrom StoreName) (s *Shop, secret string, err error) {
 	if err := CheckName("name", name); err != nil {
 		return nil, "", err
 	}
 	s, err = e.update(ctx, shop, func(s *Shop) error {
 		if readsFrom != "" && readsFrom != FromKeyrelay && !slices.ContainsFunc(s.Locations, func(l *Location) bool { return l.Store == readsFrom }) {
-			return badField("reads_from", "must be %q or the store of one of the shop's locations", FromKeyrelay)
+			return BadField("reads_from", "must be %q or the store of one of the shop's locations", FromKeyrelay)
 		}
 		if s.Consumer(name) == nil {
 			if len(s.Consumers) >= MaxConsumers {
@@ -94,8 +94,8 @@ func (e *Engine) PutConsumer(ctx context.Context, shop ShopName, by Caller, name
 		if secret, err = e.setWebhook(c, webhookURL); err != nil {
 			return err
 		}
-		if receipt := s.receipt(name); receipt != nil && receipt.State == Told {
-			*receipt = Receipt{Name: name, State: Waiting} // tell it now, and not after the back-off
+		if receipt := s.receipt(name); receipt != nil && receipt.State == ConsumerNotified {
+			*receipt = Receipt{Name: name, State: ConsumerWaiting} // tell it now, and not after the back-off
 		}
 		return nil
 	})
@@ -128,7 +128,7 @@ func (e *Engine) openWebhook(c *Consumer) (Webhook, error) {
 }
 
 // DeleteConsumer removes a consumer. A rotation that waited for it goes on.
-func (e *Engine) DeleteConsumer(ctx context.Context, shop ShopName, by Caller, name ConsumerName) error {
+func (e *Engine) DeleteConsumer(ctx context.Context, shop Name, by Caller, name ConsumerName) error {
 	_, err := e.update(ctx, shop, func(s *Shop) error {
 		if _, err := s.consumerOf(by, name); err != nil {
 			return err

@@ -42,7 +42,7 @@ var stories = map[string]story{
 			w.wait(time.Second, time.Second)
 			if w.calls.Load() == 0 {
 				// Recorded and never made: that cannot be told from one that may yet land.
-				w.wantEvents(rotation.RotationStalled)
+				w.wantEvents(rotation.EventRotationStalled)
 				return w.rotate()
 			}
 			return key

@@ -44,7 +44,7 @@ func TestATurnIsSkippedWhilePreflightFails(t *testing.T) {
 	want(w, "refused before it is due", errors.Is(err, rotation.ErrNotCancellable), true)
 	w.a.setDown(true)
 	w.wait(13*time.Hour, time.Hour)
-	w.wantText(w.wantEvents(rotation.RotationStalled)[0].Message, `"keyrelay cancel acme"`)
+	w.wantText(w.wantEvents(rotation.EventRotationStalled)[0].Message, `"keyrelay cancel acme"`)
 	skipped, err := w.Skip(t.Context(), shop, "alice")
 	w.must(err)
 	w.wantState(skipped.ID, rotation.Cancelled, "skipped")
@@ -82,7 +82,7 @@ func TestAnIssuerWhoseKeysGetNoVerdictIsNotCalledOverAndOver(t *testing.T) {
 	w.wait(12*time.Hour, time.Hour)
 	w.wait(10*time.Minute, 5*time.Second)
 	want(w, "calls", w.calls.Load(), 1)
-	w.wantEvents(rotation.RotationStalled)
+	w.wantEvents(rotation.EventRotationStalled)
 }
 
 func TestRetryAfterParksAKeyForAMinuteAtMostAndNotAtAllIfItIsSentAgain(t *testing.T) {
@@ -129,7 +129,7 @@ func TestAnIssuerIsNotCalledAgainIfTheOldKeyWasDeadBeforeTheCall(t *testing.T) {
 	want(w, "asking again", w.open(), id)
 	want(w, "calls", w.calls.Load(), 1)
 	w.wantState(id, rotation.AwaitingKey, `"keyrelay cancel acme"`)
-	w.wantText(w.wantEvents(rotation.RotationStalled)[0].Message, "may yet be carried out")
+	w.wantText(w.wantEvents(rotation.EventRotationStalled)[0].Message, "may yet be carried out")
 
 	w.issue = working
 	w.cancel(id)

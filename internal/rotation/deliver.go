@@ -7,10 +7,10 @@ import (
 	"github.com/keyrelay/keyrelay/internal/redact"
 )
 
-// wants returns the receipt that waits for a delivery, or nil if the delivery
+// AwaitedBy returns the receipt that waits for a delivery, or nil if the delivery
 // has been overtaken.
-func (s *Shop) wants(d Delivery) *Receipt {
-	if r := s.receipt(d.Consumer); r != nil && r.State == Told && r.Delivery == d.ID && s.hasUsableKey() && s.Consumer(d.Consumer) != nil {
+func (s *Shop) AwaitedBy(d Delivery) *Receipt {
+	if r := s.receipt(d.Consumer); r != nil && r.State == ConsumerNotified && r.Delivery == d.ID && s.HasUsableKey() && s.Consumer(d.Consumer) != nil {
 		return r
 	}
 	return nil
@@ -20,7 +20,7 @@ func (s *Shop) wants(d Delivery) *Receipt {
 // records the result. An error means that it should be tried again.
 func (e *Engine) Deliver(ctx context.Context, d Delivery, send func(Webhook) error) error {
 	s, err := e.Ledger.Shop(ctx, d.Event.Shop)
-	if errors.Is(err, ErrNoShop) || err == nil && s.wants(d) == nil {
+	if errors.Is(err, ErrNoShop) || err == nil && s.AwaitedBy(d) == nil {
 		return nil
 	} else if err != nil {
 		return err
@@ -31,7 +31,7 @@ func (e *Engine) Deliver(ctx context.Context, d Delivery, send func(Webhook) err
 	}
 	sendErr := send(webhook)
 	_, err = e.update(ctx, s.Name, func(s *Shop) error {
-		switch receipt := s.wants(d); {
+		switch receipt := s.AwaitedBy(d); {
 		case receipt == nil:
 		case sendErr == nil:
 			receipt.Problem = ""

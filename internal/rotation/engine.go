@@ -97,7 +97,7 @@ func (e *Engine) Close() {
 
 // update changes a shop, advances it, and starts the steps that this claims. It
 // returns the shop as committed, which those steps share and nobody may change.
-func (e *Engine) update(ctx context.Context, name ShopName, change func(*Shop) error) (*Shop, error) {
+func (e *Engine) update(ctx context.Context, name Name, change func(*Shop) error) (*Shop, error) {
 	var p *plan
 	err := e.Ledger.Update(ctx, name, func(s *Shop) error {
 		s.now = e.Now().UTC()
@@ -123,7 +123,7 @@ func (e *Engine) update(ctx context.Context, name ShopName, change func(*Shop) e
 
 // report records what a step found. If it cannot, the step's claim runs out and
 // the step is repeated.
-func (e *Engine) report(name ShopName, change func(*Shop)) {
+func (e *Engine) report(name Name, change func(*Shop)) {
 	ctx, cancel := context.WithTimeout(e.life, lease)
 	defer cancel()
 	_, err := e.update(ctx, name, func(s *Shop) error { change(s); return nil })
@@ -135,9 +135,9 @@ func (e *Engine) report(name ShopName, change func(*Shop)) {
 // announce logs and counts what a transaction has done.
 func (e *Engine) announce(s *Shop) {
 	for _, r := range s.Rotations {
-		for _, entry := range r.fresh {
-			e.Log.Info("rotation", "shop", s.Name, "rotation", r.ID, "step", entry.Step, "detail", entry.Detail)
-			if entry.Step == Step(r.State) {
+		for _, entry := range r.newEntries {
+			e.Log.Info("rotation", "shop", s.Name, "rotation", r.ID, "step", entry.Kind, "detail", entry.Detail)
+			if entry.Kind == EntryKind(r.State) {
 				e.Ended(r)
 			}
 		}

@@ -14,21 +14,21 @@ type EventType string
 
 // Consumers get KeyRotated. Channels get all of them.
 const (
-	KeyRotated      EventType = "key.rotated"
-	KeyRejected     EventType = "key.rejected"
-	KeyRecovered    EventType = "key.recovered"
-	RotationDue     EventType = "rotation.due"
-	RotationOverdue EventType = "rotation.overdue"
-	RotationStalled EventType = "rotation.stalled"
-	StoreDrifted    EventType = "store.drifted"
+	EventKeyRotated      EventType = "key.rotated"
+	EventKeyRejected     EventType = "key.rejected"
+	EventKeyRecovered    EventType = "key.recovered"
+	EventRotationDue     EventType = "rotation.due"
+	EventRotationOverdue EventType = "rotation.overdue"
+	EventRotationStalled EventType = "rotation.stalled"
+	EventStoreDrifted    EventType = "store.drifted"
 )
 
 // An Event is news of a shop. It names a key by fingerprint only.
 type Event struct {
 	Type        EventType          `json:"type"`
 	At          time.Time          `json:"at"`
-	Shop        ShopName           `json:"shop"`
-	Rotation    ID                 `json:"rotation,omitempty"`
+	Shop        Name               `json:"shop"`
+	Rotation    RotationID         `json:"rotation,omitempty"`
 	Generation  Generation         `json:"generation"`
 	Fingerprint apikey.Fingerprint `json:"fingerprint,omitempty"`
 	Message     string             `json:"message"`
@@ -55,7 +55,7 @@ func newDelivery(event Event, consumer ConsumerName, channel ChannelName) Delive
 // TestDelivery returns a delivery of the real shape, about no shop.
 func TestDelivery(channel ChannelName, now time.Time) Delivery {
 	message := "This is a test of the channel. No rotation is due."
-	return newDelivery(Event{Type: RotationDue, At: now.UTC(), Shop: "keyrelay-test", Message: message}, "", channel)
+	return newDelivery(Event{Type: EventRotationDue, At: now.UTC(), Shop: "keyrelay-test", Message: message}, "", channel)
 }
 
 func (s *Shop) event(kind EventType, r *Rotation, message string) Event {
@@ -74,14 +74,14 @@ func (s *Shop) raise(kind EventType, r *Rotation, format string, args ...any) {
 // Outdates reports whether an event asks people for something that is no longer needed.
 // Whoever obeyed it late would kill a key that works.
 func (s *Shop) Outdates(event Event) bool {
-	r := s.rotation(event.Rotation)
+	r := s.Rotation(event.Rotation)
 	ended := event.Rotation != "" && (r == nil || !r.State.Open())
 	switch event.Type {
-	case KeyRejected:
-		return event.Generation != s.Key.Generation || s.Key.Status != Rejected
-	case RotationDue, RotationOverdue:
+	case EventKeyRejected:
+		return event.Generation != s.Key.Generation || s.Key.Status != KeyRejected
+	case EventRotationDue, EventRotationOverdue:
 		return event.Generation != s.Key.Generation || ended
-	case RotationStalled:
+	case EventRotationStalled:
 		return event.Generation != s.Key.Generation
 	}
 	return false

@@ -18,7 +18,7 @@ import (
 // A vendor knows which keys are whose.
 type vendor struct {
 	mu       sync.Mutex
-	owners   map[apikey.Fingerprint]rotation.ShopID
+	owners   map[apikey.Fingerprint]rotation.ID
 	accepted map[apikey.Fingerprint]bool // in answer to a probe, at some time
 	down     bool
 	probes   int
@@ -45,7 +45,7 @@ func (v *vendor) unanswerable() apikey.Key {
 	return key
 }
 
-func (v *vendor) create(shopID rotation.ShopID) apikey.Key {
+func (v *vendor) create(shopID rotation.ID) apikey.Key {
 	key := keytest.New()
 	v.set(func() { v.owners[key.Fingerprint()] = shopID })
 	return key
@@ -64,21 +64,21 @@ func (v *vendor) rotate() apikey.Key {
 	return v.create(shopID)
 }
 
-func (v *vendor) probe(account rotation.Account, key apikey.Key) (answer rotation.Answer) {
+func (v *vendor) probe(account rotation.Account, key apikey.Key) (answer rotation.ProbeResult) {
 	v.set(func() {
 		v.probes++
 		switch owner := v.owners[key.Fingerprint()]; {
 		case v.down:
-			answer = rotation.Answer{Verdict: rotation.Unknown, Why: "the vendor is down", RetryAfter: v.retryAfter}
+			answer = rotation.ProbeResult{Verdict: rotation.KeyUnknown, Why: "the vendor is down", RetryAfter: v.retryAfter}
 		case v.noVerdict[key.Fingerprint()]:
-			answer = rotation.Answer{Verdict: rotation.Unknown, Why: "a 403 that is not the vendor's answer"}
+			answer = rotation.ProbeResult{Verdict: rotation.KeyUnknown, Why: "a 403 that is not the vendor's answer"}
 		case owner != "" && v.strays > 0:
 			v.strays--
-			answer = rotation.Answer{Verdict: rotation.Rejected, Why: "the vendor rejects it"}
+			answer = rotation.ProbeResult{Verdict: rotation.KeyRejected, Why: "the vendor rejects it"}
 		case owner == account.ShopID:
-			answer, v.accepted[key.Fingerprint()] = rotation.Answer{Verdict: rotation.Accepted}, true
+			answer, v.accepted[key.Fingerprint()] = rotation.ProbeResult{Verdict: rotation.KeyAccepted}, true
 		default:
-			answer = rotation.Answer{Verdict: rotation.Rejected, OtherShop: owner != "", Why: "the vendor rejects it"}
+			answer = rotation.ProbeResult{Verdict: rotation.KeyRejected, OtherShop: owner != "", Why: "the vendor rejects it"}
 		}
 	})
 	return answer
@@ -210,7 +210,7 @@ func (p *process) call(name string, do func() error) error {
 	return err
 }
 
-func (p *process) Update(ctx context.Context, name rotation.ShopName, change func(*rotation.Shop) error) error {
+func (p *process) Update(ctx context.Context, name rotation.Name, change func(*rotation.Shop) error) error {
 	return p.call("update", func() error {
 		var changed *rotation.Shop
 		err := p.Ledger.Update(ctx, name, func(s *rotation.Shop) error { changed = s; return change(s) })
@@ -221,23 +221,23 @@ func (p *process) Update(ctx context.Context, name rotation.ShopName, change fun
 	})
 }
 
-func (p *process) Watch(name rotation.ShopName, change rotation.Change) (<-chan struct{}, func()) {
+func (p *process) Watch(name rotation.Name, change rotation.Change) (<-chan struct{}, func()) {
 	if change == rotation.KeyChange {
 		p.w.pass(p, "watch for a key")
 	}
 	return p.Ledger.Watch(name, change)
 }
 
-func (p *process) Probe(_ context.Context, account rotation.Account, key apikey.Key, _ rotation.Lane) (answer rotation.Answer) {
+func (p *process) Probe(_ context.Context, account rotation.Account, key apikey.Key, _ rotation.Priority) (answer rotation.ProbeResult) {
 	if p.call("probe", func() error { answer = p.w.vendor.probe(account, key); return nil }) != nil {
-		return rotation.Answer{Verdict: rotation.Unknown}
+		return rotation.ProbeResult{Verdict: rotation.KeyUnknown}
 	}
 	return answer
 }
 
 func (p *process) Reach(context.Context, rotation.EnvironmentName, time.Duration) error {
 	return p.call("reach", func() error {
-		if answer := p.w.vendor.probe(rotation.Account{ShopID: shopID}, apikey.Key{}); answer.Verdict == rotation.Unknown {
+		if answer := p.w.vendor.probe(rotation.Account{ShopID: shopID}, apikey.Key{}); answer.Verdict == rotation.KeyUnknown {
 			return errors.New(answer.Why)
 		}
 		return nil

@@ -58,7 +58,7 @@ func (e *Engine) lookInStores(ctx context.Context, s *Shop) sightings {
 	ctx, stopAsking := context.WithCancel(ctx)
 	defer stopAsking()
 	seen := make(sightings, len(s.Locations))
-	together(e, s.Locations, func(i int, l *Location) {
+	inParallel(e, s.Locations, func(i int, l *Location) {
 		seen[i] = e.lookIn(ctx, l, s.Key.Fingerprint)
 		switch {
 		case seen[i].key.IsZero() || s.Key.FromBackup:
@@ -82,7 +82,7 @@ func (e *Engine) lookIn(ctx context.Context, l *Location, want apikey.Fingerprin
 	}
 	store, configured := e.Stores[l.Store]
 	if configured && l.Fingerprint == want && l.Version != "" {
-		recorded, versionErr := store.ReadVersion(ctx, l.ref(), l.Version)
+		recorded, versionErr := store.ReadVersion(ctx, l.Ref(), l.Version)
 		if recorded.Key.Fingerprint() == want {
 			seen.key = recorded.Key
 		}
@@ -112,7 +112,7 @@ func (all sightings) key() (apikey.Key, error) {
 // and nothing speaks for the current one. After a restore, a location that has it
 // does not: that may have come from the backup too.
 func (all sightings) suggestSuccessor(s *Shop) bool {
-	unknown := slices.ContainsFunc(all, func(seen sighting) bool { return seen.latest != "" && s.generationOf(seen.latest) == 0 })
+	unknown := slices.ContainsFunc(all, func(seen sighting) bool { return seen.latest != "" && s.GenerationOf(seen.latest) == 0 })
 	standing := slices.ContainsFunc(all, func(seen sighting) bool { return seen.latest == s.Key.Fingerprint })
 	return unknown && (s.Key.FromBackup || !standing)
 }

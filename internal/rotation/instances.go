@@ -46,7 +46,7 @@ func (a Ack) instance(by Principal, now time.Time) Instance {
 
 // Heartbeat takes an acknowledgement that only repeats an instance's last one, and
 // reports whether it was one. Any other is for [Engine.Ack].
-func (e *Engine) Heartbeat(ctx context.Context, shop ShopName, by Principal, ack Ack) (bool, error) {
+func (e *Engine) Heartbeat(ctx context.Context, shop Name, by Principal, ack Ack) (bool, error) {
 	if ack.Instance == "" || ack.Leaving {
 		return false, nil
 	}
@@ -54,7 +54,7 @@ func (e *Engine) Heartbeat(ctx context.Context, shop ShopName, by Principal, ack
 }
 
 // Ack records which key a consumer or one of its instances uses, and how it fares.
-func (e *Engine) Ack(ctx context.Context, shop ShopName, by Caller, ack Ack) error {
+func (e *Engine) Ack(ctx context.Context, shop Name, by Caller, ack Ack) error {
 	_, err := e.update(ctx, shop, func(s *Shop) error { return s.acknowledge(by, ack) })
 	return err
 }
@@ -68,28 +68,28 @@ func (s *Shop) acknowledge(by Caller, ack Ack) error {
 		c.passTo(by) // even to an admin, whose token is the one that the consumer now depends on
 	}
 	i := ack.instance(by.Name, s.now)
-	i.Generation = s.generationOf(i.Fingerprint)
+	i.Generation = s.GenerationOf(i.Fingerprint)
 	switch {
 	case i.Fingerprint == "" && i.Problem == "" && !ack.Leaving:
-		return badField("fingerprint", "is needed, unless there is a problem or the instance is leaving")
+		return BadField("fingerprint", "is needed, unless there is a problem or the instance is leaving")
 	case i.Fingerprint != "" && i.Generation == 0:
-		return badField("fingerprint", "is not that of a key of this shop")
+		return BadField("fingerprint", "is not that of a key of this shop")
 	case i.Name == "" && ack.Leaving:
-		return badField("instance", "is needed, to say which one is leaving")
+		return BadField("instance", "is needed, to say which one is leaving")
 	case i.Name == "":
-		s.speakFor(c, i)
+		s.acknowledgeConsumer(c, i)
 		return nil
 	}
 	s.dropSilentInstances()
 	c.HasInstances, c.Left, c.Problem = true, false, ""
 	if !ack.Leaving {
-		return s.seeInstance(c, i)
+		return s.acknowledgeInstance(c, i)
 	}
 	s.Instances = slices.DeleteFunc(s.Instances, i.is)
 	if len(s.instancesOf(c.Name, s.now)) == 0 {
 		c.Left = true
-		s.speakFor(c, i)
-	} else if r := s.rotation(s.Key.Rotation); i.Problem != "" && r != nil && r.State.spreading() {
+		s.acknowledgeConsumer(c, i)
+	} else if r := s.Rotation(s.Key.Rotation); i.Problem != "" && r != nil && r.State.spreading() {
 		r.warn(fmt.Sprintf("consumer %s: instance %s stopped without the key: %s", c.Name, i.Name, i.Problem))
 	}
 	return nil
@@ -99,15 +99,15 @@ func (i *Instance) is(other *Instance) bool {
 	return i.Consumer == other.Consumer && i.Name == other.Name
 }
 
-// speakFor takes an acknowledgement as the word of the whole consumer.
-func (s *Shop) speakFor(c *Consumer, i Instance) {
+// acknowledgeConsumer takes an acknowledgement as the word of the whole consumer.
+func (s *Shop) acknowledgeConsumer(c *Consumer, i Instance) {
 	c.Problem = i.Problem
 	if i.Problem == "" {
 		s.confirm(c, i.Generation)
 	}
 }
 
-func (s *Shop) seeInstance(c *Consumer, i Instance) error {
+func (s *Shop) acknowledgeInstance(c *Consumer, i Instance) error {
 	switch known := find(s.Instances, i.is); {
 	case known != nil && known.Fingerprint == i.Fingerprint:
 		known.Owner, known.Problem, known.SeenAt = i.Owner, i.Problem, i.SeenAt
@@ -121,7 +121,7 @@ func (s *Shop) seeInstance(c *Consumer, i Instance) error {
 	default:
 		s.Instances = append(s.Instances, &i)
 	}
-	if s.Standing(c, s.now).State == Confirmed {
+	if s.Standing(c, s.now).State == ConsumerConfirmed {
 		s.confirm(c, s.Key.Generation)
 	}
 	return nil
@@ -130,7 +130,7 @@ func (s *Shop) seeInstance(c *Consumer, i Instance) error {
 // dropSilentInstances forgets the instances that no longer count. A rotation that
 // waited for one says so, unless its consumer will be named as silent anyway.
 func (s *Shop) dropSilentInstances() {
-	r := s.rotation(s.Key.Rotation)
+	r := s.Rotation(s.Key.Rotation)
 	for _, i := range s.Instances {
 		c := s.Consumer(i.Consumer)
 		if i.Present(s.now) || c == nil {

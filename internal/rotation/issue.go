@@ -9,9 +9,9 @@ import (
 	"github.com/keyrelay/keyrelay/apikey"
 )
 
-// issuerPatience is how long an issuer's key is kept although it is rejected: the
+// issuerKeyGrace is how long an issuer's key is kept although it is rejected: the
 // vendor may be slow to know it, and it exists nowhere else.
-const issuerPatience = 5 * time.Minute
+const issuerKeyGrace = 5 * time.Minute
 
 // A Call is a shop's dealings with its issuer. Each call kills the shop's key,
 // so it is the one step that must not simply be repeated. It is recorded before it
@@ -20,7 +20,7 @@ const issuerPatience = 5 * time.Minute
 // key of the next call.
 type Call struct {
 	Serial     Serial     `json:"serial,omitempty"`
-	Rotation   ID         `json:"rotation"`
+	Rotation   RotationID `json:"rotation"`
 	State      callState  `json:"state"`
 	Generation Generation `json:"generation"` // of the key that it replaces
 	Count      int        `json:"count,omitempty"`
@@ -40,7 +40,7 @@ const (
 	callUnsettled callState = "unsettled"
 )
 
-func (p *plan) issue() {
+func (p *plan) advanceCall() {
 	call := p.Call
 	if call == nil {
 		return
@@ -49,7 +49,7 @@ func (p *plan) issue() {
 	if call.State == callUnderWay && p.due(call.Next.At) {
 		call.interrupt()
 	}
-	r := p.rotation(call.Rotation)
+	r := p.Rotation(call.Rotation)
 	switch {
 	case call.State == callUnderWay:
 	case r == nil || !r.State.Open() || p.Key.Generation != call.Generation || p.Issuer == "":
@@ -68,7 +68,7 @@ func (p *plan) issue() {
 		call.Count++
 		p.due(call.Next.At)
 		if !call.Unsent {
-			p.note(r, StepIssuer, "calling %s", p.Issuer)
+			p.note(r, EntryIssuer, "calling %s", p.Issuer)
 		}
 		p.steps = append(p.steps, func(ctx context.Context) { p.e.callIssuer(ctx, p.Shop) })
 	case call.KeyWorked:
@@ -106,7 +106,7 @@ func (c *Call) interrupt() {
 }
 
 func (s *Shop) endCall() {
-	if r := s.rotation(s.Call.Rotation); r != nil {
+	if r := s.Rotation(s.Call.Rotation); r != nil {
 		r.Issuing = false
 	}
 	s.Call = nil
@@ -116,23 +116,23 @@ func (s *Shop) endCall() {
 func (e *Engine) prepareCall(ctx context.Context, seen *Shop) {
 	var failed *PreflightError
 	// The issuer may have been away for long, and the old key is still alive.
-	if seen.Call.Unsent && !seen.rotation(seen.Call.Rotation).Forced {
+	if seen.Call.Unsent && !seen.Rotation(seen.Call.Rotation).Forced {
 		_, failed = e.preflight(ctx, seen, 0)
 	}
 	answer := e.probeCurrent(ctx, seen, Urgent)
 	e.report(seen.Name, func(s *Shop) {
 		call := s.Call
-		if !call.isStill(seen.Call) || !s.sameKey(seen) {
+		if !call.isStill(seen.Call) || !s.SameKey(seen) {
 			return
 		}
 		s.applyVerdict(answer)
 		switch {
 		case failed != nil:
 			s.callNotSent(fmt.Errorf("%w: %w", ErrNotSent, failed))
-		case call.Count > 0 && answer.Verdict == Accepted:
+		case call.Count > 0 && answer.Verdict == KeyAccepted:
 			call.State, call.Next = callUnsettled, Attempt{} // so the last call has not landed after all
 		default:
-			call.State, call.KeyWorked = callPrepared, answer.Verdict == Accepted
+			call.State, call.KeyWorked = callPrepared, answer.Verdict == KeyAccepted
 		}
 	})
 }
@@ -144,10 +144,10 @@ func (e *Engine) callIssuer(ctx context.Context, seen *Shop) {
 	if !key.IsZero() {
 		sealed = e.seal(key)
 	}
-	e.insist(seen.Name, func(s *Shop) error {
+	e.saveWithRetry(seen.Name, func(s *Shop) error {
 		ours := s.Call != nil && s.Call.Serial == seen.Call.Serial && s.Call.Count == seen.Call.Count
-		if !key.IsZero() && s.generationOf(key.Fingerprint()) == 0 {
-			s.take(sealed, ByRequest, Request{By: Principal("issuer:" + seen.Issuer)}).KeepUntil = s.now.Add(issuerPatience)
+		if !key.IsZero() && s.GenerationOf(key.Fingerprint()) == 0 {
+			s.saveKey(sealed, ByRequest, Request{By: Principal("issuer:" + seen.Issuer)}).KeepUntil = s.now.Add(issuerKeyGrace)
 			if ours {
 				s.endCall()
 			}
@@ -158,9 +158,9 @@ func (e *Engine) callIssuer(ctx context.Context, seen *Shop) {
 	})
 }
 
-// insist saves an issuer's reply, which exists nowhere else. It keeps trying while
+// saveWithRetry saves an issuer's reply, which exists nowhere else. It keeps trying while
 // the database is away, and for one lease more once the engine is closing.
-func (e *Engine) insist(name ShopName, save func(*Shop) error) {
+func (e *Engine) saveWithRetry(name Name, save func(*Shop) error) {
 	var giveUp time.Time
 	for giveUp.IsZero() || time.Now().Before(giveUp) {
 		ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
@@ -192,7 +192,7 @@ func (s *Shop) callFailed(err error) {
 	if err == nil {
 		err = errors.New("it returned a key that the shop already had")
 	}
-	call, r := s.Call, s.rotation(s.Call.Rotation)
+	call, r := s.Call, s.Rotation(s.Call.Rotation)
 	if r == nil || s.Key.Generation != call.Generation {
 		s.endCall()
 		return
@@ -202,15 +202,15 @@ func (s *Shop) callFailed(err error) {
 		s.callNotSent(err)
 		return
 	}
-	s.hold(r, StepIssuer, "the call to the issuer failed: "+err.Error())
+	s.noteProblem(r, EntryIssuer, "the call to the issuer failed: "+err.Error())
 	call.State, call.Next, call.Failure = callUnsettled, Attempt{}, r.Problem
 	call.Reported = call.Reported && !call.Unsent // what people were told no longer holds
 	call.Unsent = false
 }
 
 func (s *Shop) callNotSent(err error) {
-	call, r := s.Call, s.rotation(s.Call.Rotation)
-	s.hold(r, StepIssuer, "the call to the issuer failed: "+err.Error())
+	call, r := s.Call, s.Rotation(s.Call.Rotation)
+	s.noteProblem(r, EntryIssuer, "the call to the issuer failed: "+err.Error())
 	call.State, call.Unsent, call.Failure = callWanted, true, r.Problem
 	call.Next.retry(s.now, time.Minute, 0)
 	if call.Next.Failures > 2 {
@@ -220,7 +220,7 @@ func (s *Shop) callNotSent(err error) {
 
 // settleCall finds out from the old key whether a call was carried out.
 func (e *Engine) settleCall(ctx context.Context, seen *Shop) {
-	answer, lane := Answer{Verdict: Unknown}, Urgent
+	answer, lane := ProbeResult{Verdict: KeyUnknown}, Urgent
 	if seen.Call.Reported {
 		lane = Background
 	}
@@ -229,17 +229,17 @@ func (e *Engine) settleCall(ctx context.Context, seen *Shop) {
 	}
 	e.report(seen.Name, func(s *Shop) {
 		call := s.Call
-		if !call.isStill(seen.Call) || !call.KeyWorked || !s.sameKey(seen) {
+		if !call.isStill(seen.Call) || !call.KeyWorked || !s.SameKey(seen) {
 			return
 		}
 		s.applyVerdict(answer)
-		r := s.rotation(call.Rotation)
-		if answer.Verdict != Rejected {
+		r := s.Rotation(call.Rotation)
+		if answer.Verdict != KeyRejected {
 			s.giveUpOnCall(r, "the old key is not known to be dead")
 			call.Next.retry(s.now, time.Minute, answer.RetryAfter)
 			return
 		}
-		s.note(r, StepIssuer, "the old key has died, so the call was carried out and its key is lost; asking again")
+		s.note(r, EntryIssuer, "the old key has died, so the call was carried out and its key is lost; asking again")
 		call.State, call.Next, call.Reported = callWanted, Attempt{}, false
 	})
 }
@@ -250,9 +250,9 @@ func (s *Shop) giveUpOnCall(r *Rotation, why string) {
 }
 
 func (s *Shop) askForPerson(r *Rotation, problem string) {
-	s.hold(r, StepIssuer, problem)
+	s.noteProblem(r, EntryIssuer, problem)
 	if !s.Call.Reported {
 		s.Call.Reported = true
-		s.raise(RotationStalled, r, "%s %s", sentences(problem), s.instructions())
+		s.raise(EventRotationStalled, r, "%s %s", sentences(problem), s.instructions())
 	}
 }

@@ -38,7 +38,7 @@ func TestCallsThatKeepLosingTheirKeyAreBounded(t *testing.T) {
 	w.wait(10*time.Minute, 5*time.Second)
 	want(w, "calls", w.calls.Load(), 2)
 	w.wantState(id, rotation.AwaitingKey, "is not repeated")
-	w.wantEvents(rotation.RotationStalled, rotation.KeyRejected)
+	w.wantEvents(rotation.EventRotationStalled, rotation.EventKeyRejected)
 }
 
 func TestACallThatMayYetLandIsWatchedAndNotRepeated(t *testing.T) {
@@ -49,7 +49,7 @@ func TestACallThatMayYetLandIsWatchedAndNotRepeated(t *testing.T) {
 	w.wait(time.Hour, time.Minute)
 	w.restart()
 	want(w, "calls", w.calls.Load(), 1)
-	w.wantText(w.wantEvents(rotation.RotationStalled)[0].Message, "is not repeated")
+	w.wantText(w.wantEvents(rotation.EventRotationStalled)[0].Message, "is not repeated")
 
 	w.issue = working
 	w.vendor.rotate() // it lands
@@ -63,7 +63,7 @@ func TestAnIssuerThatWasNotReachedIsTriedAgainAfterAnotherPreflight(t *testing.T
 	w.issue = func() (apikey.Key, error) { return apikey.Key{}, rotation.ErrNotSent }
 	id := w.open()
 	w.wait(10*time.Minute, 30*time.Second)
-	w.wantEvents(rotation.RotationStalled)
+	w.wantEvents(rotation.EventRotationStalled)
 	w.issue = working
 	w.a.setDown(true)
 	w.wait(5*time.Minute, time.Minute)
@@ -105,7 +105,7 @@ func TestAnIssuersKeyIsKeptForMinutesThoughRejected(t *testing.T) {
 	id = w.open()
 	w.wait(6*time.Minute, time.Minute)
 	w.wantState(id, rotation.AwaitingKey, "rejects")
-	w.wantText(w.wantEvents(rotation.RotationStalled)[0].Message, "given up")
+	w.wantText(w.wantEvents(rotation.EventRotationStalled)[0].Message, "given up")
 }
 
 // flakyLedger fails the updates that it is told to.
@@ -114,7 +114,7 @@ type flakyLedger struct {
 	failures atomic.Int64
 }
 
-func (l *flakyLedger) Update(ctx context.Context, name rotation.ShopName, change func(*rotation.Shop) error) error {
+func (l *flakyLedger) Update(ctx context.Context, name rotation.Name, change func(*rotation.Shop) error) error {
 	if l.failures.Add(-1) >= 0 {
 		return errors.New("the database is down")
 	}

@@ -10,7 +10,7 @@ import (
 // says by fingerprint which key is wanted, and a miss costs a read of the stores.
 type keyring struct {
 	mu    sync.RWMutex
-	shops map[ShopName]heldKeys
+	shops map[Name]heldKeys
 }
 
 type heldKeys struct {
@@ -18,11 +18,11 @@ type heldKeys struct {
 	doubted           apikey.Fingerprint // of a key that may have a successor in a store
 }
 
-func (k *keyring) change(shop ShopName, change func(*heldKeys)) {
+func (k *keyring) change(shop Name, change func(*heldKeys)) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	if k.shops == nil {
-		k.shops = map[ShopName]heldKeys{}
+		k.shops = map[Name]heldKeys{}
 	}
 	held := k.shops[shop]
 	change(&held)
@@ -30,7 +30,7 @@ func (k *keyring) change(shop ShopName, change func(*heldKeys)) {
 }
 
 // promote remembers the current key.
-func (k *keyring) promote(shop ShopName, key apikey.Key) {
+func (k *keyring) promote(shop Name, key apikey.Key) {
 	k.change(shop, func(h *heldKeys) {
 		if !h.current.Equal(key) {
 			h.current, h.previous = key, h.current
@@ -39,14 +39,14 @@ func (k *keyring) promote(shop ShopName, key apikey.Key) {
 }
 
 // offer is promote for a key that may be out of date by now.
-func (k *keyring) offer(shop ShopName, key apikey.Key) {
+func (k *keyring) offer(shop Name, key apikey.Key) {
 	if k.find(shop, key.Fingerprint()).IsZero() {
 		k.promote(shop, key)
 	}
 }
 
 // recall remembers the previous key.
-func (k *keyring) recall(shop ShopName, key apikey.Key) {
+func (k *keyring) recall(shop Name, key apikey.Key) {
 	k.change(shop, func(h *heldKeys) {
 		if !h.current.Equal(key) {
 			h.previous = key
@@ -55,11 +55,11 @@ func (k *keyring) recall(shop ShopName, key apikey.Key) {
 }
 
 // doubt keeps a key from readers. Trust ends that, when the vendor accepts it.
-func (k *keyring) doubt(shop ShopName, key apikey.Fingerprint) {
+func (k *keyring) doubt(shop Name, key apikey.Fingerprint) {
 	k.change(shop, func(h *heldKeys) { h.doubted = key })
 }
 
-func (k *keyring) trust(shop ShopName, key apikey.Fingerprint) {
+func (k *keyring) trust(shop Name, key apikey.Fingerprint) {
 	k.change(shop, func(h *heldKeys) {
 		if h.doubted == key {
 			h.doubted = ""
@@ -67,20 +67,20 @@ func (k *keyring) trust(shop ShopName, key apikey.Fingerprint) {
 	})
 }
 
-func (k *keyring) doubts(shop ShopName, key apikey.Fingerprint) bool {
+func (k *keyring) doubts(shop Name, key apikey.Fingerprint) bool {
 	k.mu.RLock()
 	defer k.mu.RUnlock()
 	return k.shops[shop].doubted == key
 }
 
-func (k *keyring) forget(shop ShopName) {
+func (k *keyring) forget(shop Name) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	delete(k.shops, shop)
 }
 
 // find returns the zero Key on a miss.
-func (k *keyring) find(shop ShopName, fingerprint apikey.Fingerprint) apikey.Key {
+func (k *keyring) find(shop Name, fingerprint apikey.Fingerprint) apikey.Key {
 	k.mu.RLock()
 	defer k.mu.RUnlock()
 	switch held := k.shops[shop]; fingerprint {

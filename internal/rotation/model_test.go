@@ -198,7 +198,7 @@ func unsettled(status client.Shop, current client.Rotation) string {
 func (m *model) run(argv []string) {
 	switch argv[0] {
 	case "cancel":
-		m.drop(rotation.ID(argv[len(argv)-1]))
+		m.drop(rotation.RotationID(argv[len(argv)-1]))
 	case "token":
 		m.changeToken(0)
 	case "consumer":

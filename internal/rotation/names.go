@@ -8,8 +8,8 @@ import (
 
 // Names that teams choose.
 type (
-	// A ShopName is a team's own name for a shop.
-	ShopName string
+	// A Name is a team's own name for a shop.
+	Name string
 	// A ConsumerName names a consumer within a shop.
 	ConsumerName string
 
@@ -40,8 +40,8 @@ func (p Principal) HasStoredToken() bool {
 	return p != BuiltInAdmin && validName.MatchString(string(p))
 }
 
-// A ShopID is the vendor's name for a shop.
-type ShopID string
+// A ID is the vendor's name for a shop.
+type ID string
 
 // Names that are built in.
 const (
@@ -60,14 +60,14 @@ var (
 // CheckName refuses what cannot name a shop, consumer or token.
 func CheckName[Name ~string](field string, name Name) error {
 	if holdsSecret(string(name)) {
-		return badField(field, "looks like a key or a token, which must not be used as a name")
+		return BadField(field, "looks like a key or a token, which must not be used as a name")
 	}
 	if !validName.MatchString(string(name)) {
-		return badField(field, `must be 1 to 64 letters, digits and "._-", and start with a letter or digit`)
+		return BadField(field, `must be 1 to 64 letters, digits and "._-", and start with a letter or digit`)
 	}
 	return nil
 }
 
-func (id ShopID) valid() bool { return validShopID.MatchString(string(id)) && !holdsSecret(string(id)) }
+func (id ID) valid() bool { return validShopID.MatchString(string(id)) && !holdsSecret(string(id)) }
 
 func holdsSecret(text string) bool { return redact.String(text) != text }

@@ -7,30 +7,30 @@ import (
 	"time"
 )
 
-// webhookPatience is how long a rotation waits for a webhook. The queue keeps a delivery
+// webhookWait is how long a rotation waits for a webhook. The queue keeps a delivery
 // for a little longer than that, so a new one is queued each time that it has passed.
-const webhookPatience = 3 * 24 * time.Hour
+const webhookWait = 3 * 24 * time.Hour
 
-// A ReceiptState is how far a consumer is with a rotation's key.
-type ReceiptState string
+// A ConsumerState is how far a consumer is with a rotation's key.
+type ConsumerState string
 
 // The states of a receipt.
 const (
-	Waiting   ReceiptState = "waiting"
-	Told      ReceiptState = "notified" // its webhook is queued or being retried
-	Confirmed ReceiptState = "confirmed"
-	Gone      ReceiptState = "gone" // it had instances, and none is left
+	ConsumerWaiting   ConsumerState = "waiting"
+	ConsumerNotified  ConsumerState = "notified" // its webhook is queued or being retried
+	ConsumerConfirmed ConsumerState = "confirmed"
+	ConsumerGone      ConsumerState = "gone" // it had instances, and none is left
 )
 
 // A Receipt is one consumer's part in a rotation.
 type Receipt struct {
-	Name       ConsumerName `json:"name"`
-	State      ReceiptState `json:"state"`
-	Generation Generation   `json:"generation,omitempty"`
-	DelayMS    int64        `json:"delay_ms,omitempty"`
-	Instances  []Instance   `json:"instances,omitempty"`
-	Trouble    Trouble      `json:"trouble,omitzero"`
-	Expiry     string       `json:"expiry,omitempty"` // a warning that its token is running out
+	Name       ConsumerName  `json:"name"`
+	State      ConsumerState `json:"state"`
+	Generation Generation    `json:"generation,omitempty"`
+	DelayMS    int64         `json:"delay_ms,omitempty"`
+	Instances  []Instance    `json:"instances,omitempty"`
+	Trouble    Trouble       `json:"trouble,omitzero"`
+	Expiry     string        `json:"expiry,omitempty"` // a warning that its token is running out
 
 	// These are about its webhook.
 	Delivery DeliveryID `json:"delivery,omitempty"`
@@ -40,19 +40,19 @@ type Receipt struct {
 }
 
 // Lags reports whether the consumer is there, and has yet to confirm the key.
-func (r *Receipt) Lags() bool { return r.State == Waiting || r.State == Told }
+func (r *Receipt) Lags() bool { return r.State == ConsumerWaiting || r.State == ConsumerNotified }
 
 // holdsUp reports whether the rotation waits for the consumer.
 func (r *Receipt) holdsUp() bool { return r.Lags() && !r.Overdue }
 
 // stopped reports whether the consumer is known not to be running.
-func (r *Receipt) stopped() bool { return r.State == Gone && r.Trouble.Kind == "" }
+func (r *Receipt) stopped() bool { return r.State == ConsumerGone && r.Trouble.Kind == "" }
 
 // Standing returns how far a consumer is with the shop's current key, also after
 // that key's rotation has ended.
 func (s *Shop) Standing(c *Consumer, now time.Time) *Receipt {
 	standing := &Receipt{
-		Name: c.Name, State: Waiting, Generation: c.Generation, DelayMS: c.DelayMS,
+		Name: c.Name, State: ConsumerWaiting, Generation: c.Generation, DelayMS: c.DelayMS,
 		Instances: s.instancesOf(c.Name, now), Expiry: s.expiryOf(c, now),
 	}
 	lagging := c.Problem != "" || slices.ContainsFunc(standing.Instances, func(i Instance) bool {
@@ -63,11 +63,11 @@ func (s *Shop) Standing(c *Consumer, now time.Time) *Receipt {
 	}
 	switch told := s.receipt(c.Name); {
 	case c.Webhook == nil && c.HasInstances && len(standing.Instances) == 0:
-		standing.State = Gone
+		standing.State = ConsumerGone
 	case standing.Generation == s.Key.Generation && standing.Generation > 0 && !lagging:
-		standing.State = Confirmed
-	case told != nil && told.State == Told:
-		standing.State = Told
+		standing.State = ConsumerConfirmed
+	case told != nil && told.State == ConsumerNotified:
+		standing.State = ConsumerNotified
 		standing.Delivery, standing.ToldAt, standing.Problem, standing.Overdue = told.Delivery, told.ToldAt, told.Problem, told.Overdue
 	}
 	standing.Trouble = s.troubleOf(c, standing, now)
@@ -77,36 +77,36 @@ func (s *Shop) Standing(c *Consumer, now time.Time) *Receipt {
 // TimeToConfirm is how long it took from receiving the key until the last running
 // consumer confirmed. It is zero until then, and if there was none.
 func (r *Rotation) TimeToConfirm() time.Duration {
-	if r.ConfirmedAt.IsZero() || slices.ContainsFunc(r.Consumers, func(c *Receipt) bool { return c.State != Confirmed && !c.stopped() }) {
+	if r.ConfirmedAt.IsZero() || slices.ContainsFunc(r.Consumers, func(c *Receipt) bool { return c.State != ConsumerConfirmed && !c.stopped() }) {
 		return 0
 	}
 	return max(r.ConfirmedAt.Sub(r.ReceivedAt), time.Millisecond)
 }
 
-// notify tells each consumer whose source has the key, and reports whether the
+// updateReceipts tells each consumer whose source has the key, and reports whether the
 // rotation waits for none.
-func (p *plan) notify(r *Rotation) (settled bool) {
+func (p *plan) updateReceipts(r *Rotation) (settled bool) {
 	var receipts []*Receipt
 	for _, c := range p.Consumers {
-		receipts = append(receipts, p.follow(r, c))
+		receipts = append(receipts, p.updateReceipt(r, c))
 	}
 	r.Consumers = receipts
 	return !slices.ContainsFunc(receipts, (*Receipt).holdsUp)
 }
 
-// followLatecomers is notify for the consumers that a rotation was done without.
-func (p *plan) followLatecomers(r *Rotation) {
+// updateLateReceipts is notify for the consumers that a rotation was done without.
+func (p *plan) updateLateReceipts(r *Rotation) {
 	for i, receipt := range r.Consumers {
 		if c := p.Consumer(receipt.Name); c != nil {
-			r.Consumers[i] = p.follow(r, c)
+			r.Consumers[i] = p.updateReceipt(r, c)
 		}
 	}
 }
 
-// follow returns a consumer's receipt as it now stands. A confirmation is final.
-func (p *plan) follow(r *Rotation, c *Consumer) *Receipt {
+// updateReceipt returns a consumer's receipt as it now stands. A confirmation is final.
+func (p *plan) updateReceipt(r *Rotation, c *Consumer) *Receipt {
 	before := cmp.Or(p.receipt(c.Name), &Receipt{})
-	if before.State == Confirmed {
+	if before.State == ConsumerConfirmed {
 		return before
 	}
 	receipt := p.Standing(c, p.now)
@@ -114,40 +114,40 @@ func (p *plan) follow(r *Rotation, c *Consumer) *Receipt {
 		p.due(i.SeenAt.Add(instanceLife))
 	}
 	switch {
-	case receipt.State == Confirmed || receipt.stopped() && receipt.Generation == r.Generation:
-		receipt.State = Confirmed
+	case receipt.State == ConsumerConfirmed || receipt.stopped() && receipt.Generation == r.Generation:
+		receipt.State = ConsumerConfirmed
 		p.confirm(c, r.Generation)
 		if !before.stopped() { // one that was not running was not delayed
 			receipt.DelayMS, r.ConfirmedAt = p.sinceReceived(), p.now
 		}
-		p.note(r, StepConsumer, "%s confirmed", c.Name)
-	case receipt.State == Gone && before.State != Gone:
-		p.note(r, StepConsumer, "%s: %s", c.Name, cmp.Or(receipt.Trouble.Detail, "it is not running"))
-	case receipt.State == Waiting && c.Webhook != nil && p.sourceHasKey(c):
-		p.tell(r, receipt)
-	case receipt.State == Told && p.due(later(receipt.ToldAt, r.ReceivedAt).Add(webhookPatience)):
+		p.note(r, EntryConsumer, "%s confirmed", c.Name)
+	case receipt.State == ConsumerGone && before.State != ConsumerGone:
+		p.note(r, EntryConsumer, "%s: %s", c.Name, cmp.Or(receipt.Trouble.Detail, "it is not running"))
+	case receipt.State == ConsumerWaiting && c.Webhook != nil && p.sourceHasKey(c):
+		p.queueWebhook(r, receipt)
+	case receipt.State == ConsumerNotified && p.due(later(receipt.ToldAt, r.ReceivedAt).Add(webhookWait)):
 		receipt.Overdue = true
-		p.tell(r, receipt)
+		p.queueWebhook(r, receipt)
 	case receipt.Trouble != before.Trouble && receipt.Trouble.Kind != "":
-		p.note(r, StepConsumer, "%s: %s", c.Name, receipt.Trouble.Detail)
+		p.note(r, EntryConsumer, "%s: %s", c.Name, receipt.Trouble.Detail)
 	}
 	return receipt
 }
 
-func (p *plan) tell(r *Rotation, receipt *Receipt) {
+func (p *plan) queueWebhook(r *Rotation, receipt *Receipt) {
 	delivery := newDelivery(p.rotated(r), receipt.Name, "")
-	receipt.State, receipt.Delivery, receipt.ToldAt = Told, delivery.ID, p.now
+	receipt.State, receipt.Delivery, receipt.ToldAt = ConsumerNotified, delivery.ID, p.now
 	p.Outbox = append(p.Outbox, delivery)
-	p.due(p.now.Add(webhookPatience))
+	p.due(p.now.Add(webhookWait))
 }
 
 func (s *Shop) rotated(r *Rotation) Event {
-	return s.event(KeyRotated, r, fmt.Sprintf("The key is now generation %d.", r.Generation))
+	return s.event(EventKeyRotated, r, fmt.Sprintf("The key is now generation %d.", r.Generation))
 }
 
 func (s *Shop) sourceHasKey(c *Consumer) bool {
 	return !slices.ContainsFunc(s.Locations, func(l *Location) bool {
-		return s.lacksKey(l) && (c.ReadsFrom == "" || c.ReadsFrom == l.Store)
+		return s.LacksKey(l) && (c.ReadsFrom == "" || c.ReadsFrom == l.Store)
 	})
 }
 
@@ -157,19 +157,19 @@ func (s *Shop) confirm(c *Consumer, generation Generation) {
 	}
 	c.Generation, c.DelayMS = generation, 0
 	// A consumer that arrives after the rotation was not delayed by it.
-	if generation == s.Key.Generation && s.rotation(s.Key.Rotation).State.Open() {
+	if generation == s.Key.Generation && s.Rotation(s.Key.Rotation).State.Open() {
 		c.DelayMS = s.sinceReceived()
 	}
 }
 
 // sinceReceived is at least 1, since zero stands for "not measured".
 func (s *Shop) sinceReceived() int64 {
-	return max(1, s.now.Sub(s.rotation(s.Key.Rotation).ReceivedAt).Milliseconds())
+	return max(1, s.now.Sub(s.Rotation(s.Key.Rotation).ReceivedAt).Milliseconds())
 }
 
 // receipt returns a consumer's part in the current key's rotation, or nil.
 func (s *Shop) receipt(name ConsumerName) *Receipt {
-	if r := s.rotation(s.Key.Rotation); r != nil {
+	if r := s.Rotation(s.Key.Rotation); r != nil {
 		return find(r.Consumers, func(r *Receipt) bool { return r.Name == name })
 	}
 	return nil

@@ -66,7 +66,7 @@ func TestOnlyTheNewKeysFingerprintConfirms(t *testing.T) {
 	w.ack("", old)
 	w.wait(10*time.Minute, time.Minute)
 	w.wantState(id, rotation.Notifying, `"keyrelay consumer delete acme app"`)
-	w.wantText(w.wantEvents(rotation.RotationStalled)[0].Message, "consumer app")
+	w.wantText(w.wantEvents(rotation.EventRotationStalled)[0].Message, "consumer app")
 	w.ack("", key)
 	w.wantState(id, rotation.Done, "")
 
@@ -97,7 +97,7 @@ func TestAnInstanceHoldsARotationUpUntilItSwitchesOrDropsOut(t *testing.T) {
 	w.wantState(id, rotation.Done, "an instance fell silent before it switched")
 
 	w.wait(time.Hour, time.Hour)
-	want(w, "a consumer with no instance", w.wantState(w.submit(w.vendor.rotate()), rotation.Done, "").Consumers[0].State, rotation.Gone)
+	want(w, "a consumer with no instance", w.wantState(w.submit(w.vendor.rotate()), rotation.Done, "").Consumers[0].State, rotation.ConsumerGone)
 }
 
 func TestAnInstanceThatKeptAKeyWhichComesBackHoldsNothingUp(t *testing.T) {

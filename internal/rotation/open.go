@@ -6,7 +6,7 @@ import (
 
 // Open runs preflight and then opens a rotation, or takes the open one. If the
 // shop has an issuer, it is called.
-func (e *Engine) Open(ctx context.Context, name ShopName, request Request) (r *Rotation, err error) {
+func (e *Engine) Open(ctx context.Context, name Name, request Request) (r *Rotation, err error) {
 	seen, err := e.Ledger.Shop(ctx, name)
 	if err != nil {
 		return nil, err
@@ -25,7 +25,7 @@ func (e *Engine) Open(ctx context.Context, name ShopName, request Request) (r *R
 			r.Forced = true
 			warnings = append(warnings, failed.Problems...)
 		}
-		s.ready(r, warnings, failed == nil)
+		s.recordPreflight(r, warnings, failed == nil)
 		return nil
 	})
 	return r, err
@@ -38,7 +38,7 @@ func (s *Shop) rotationByIssuer(seen *Shop) *Rotation {
 	case s.Issuer == "":
 		return nil
 	case s.Key.Generation != seen.Key.Generation:
-		return s.rotation(s.Key.Rotation)
+		return s.Rotation(s.Key.Rotation)
 	}
 	return s.keyOnItsWay()
 }
@@ -49,22 +49,22 @@ func (s *Shop) open(trigger Trigger, request Request) *Rotation {
 	if r == nil {
 		r = s.newRotation(trigger, request)
 		r.OpenedAhead = true
-		s.note(r, StepOpened, "opened by %s", r.Starter())
+		s.note(r, EntryOpened, "opened by %s", r.Starter())
 	}
 	return r
 }
 
-// ready records a preflight that passed or was overridden, and so allows a call
+// recordPreflight records a preflight that passed or was overridden, and so allows a call
 // to the issuer.
-func (s *Shop) ready(r *Rotation, warnings []string, passed bool) {
+func (s *Shop) recordPreflight(r *Rotation, warnings []string, passed bool) {
 	r.Warnings, r.ConsumerWarnings = nil, s.consumerWarnings() // an earlier preflight's no longer count
 	r.warn(warnings...)
 	if passed {
 		r.PreflightAt = s.now
-		s.note(r, StepPreflight, "passed: the vendor and every location answer")
+		s.note(r, EntryPreflight, "passed: the vendor and every location answer")
 	} else {
 		r.OverriddenAt = s.now
-		s.note(r, StepPreflight, "failed, and overridden by force")
+		s.note(r, EntryPreflight, "failed, and overridden by force")
 	}
 	if s.Issuer != "" {
 		s.wantCall(r)

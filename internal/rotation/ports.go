@@ -16,30 +16,30 @@ type Ledger interface {
 	Create(context.Context, *Shop) error
 	// Update applies change in one transaction, which excludes other updates of
 	// that shop, and queues the shop's Outbox in the same one.
-	Update(ctx context.Context, name ShopName, change func(*Shop) error) error
-	Shop(context.Context, ShopName) (*Shop, error)
+	Update(ctx context.Context, name Name, change func(*Shop) error) error
+	Shop(context.Context, Name) (*Shop, error)
 	// Head is never older than the last commit on any node.
-	Head(context.Context, ShopName) (Head, error)
+	Head(context.Context, Name) (Head, error)
 	// Rotation returns ErrNoRotation if there is none.
-	Rotation(context.Context, ID) (*Rotation, error)
+	Rotation(context.Context, RotationID) (*Rotation, error)
 	// Due lists shops whose time has come for something, longest waiting first. To
 	// advance, the Busy ones come first: a retry must not wait for a crowd of schedules.
-	Due(ctx context.Context, what Errand, now time.Time, limit int) ([]ShopName, error)
+	Due(ctx context.Context, what DueKind, now time.Time, limit int) ([]Name, error)
 	// Touch moves an instance's SeenAt, if its owner, key and problem are as given.
 	// Other nodes may see that some seconds later, and a crash may lose it.
-	Touch(context.Context, ShopName, Instance) (bool, error)
+	Touch(context.Context, Name, Instance) (bool, error)
 	// Watch returns a channel that closes at the shop's next change of that kind.
-	Watch(ShopName, Change) (changed <-chan struct{}, stop func())
+	Watch(Name, Change) (changed <-chan struct{}, stop func())
 }
 
-// An Errand is a reason to look at a shop that nobody has asked about.
-type Errand int
+// An DueKind is a reason to look at a shop that nobody has asked about.
+type DueKind int
 
 // The errands.
 const (
-	ToAdvance Errand = iota // its WakeAt has passed
-	ToCheck                 // its CheckAt has passed
-	ToResume                // it is Busy
+	DueToAdvance DueKind = iota // its WakeAt has passed
+	DueToCheck                  // its CheckAt has passed
+	DueToResume                 // it is Busy
 )
 
 // A Change is what a watcher waits for.
@@ -56,7 +56,7 @@ type Head struct {
 	Account
 	Generation  Generation
 	Fingerprint apikey.Fingerprint
-	Status      Verdict
+	Status      KeyStatus
 }
 
 // SameKey reports whether no key was committed between two heads.
@@ -67,7 +67,7 @@ func (h Head) SameKey(other Head) bool {
 
 // The Vendor says whether keys work.
 type Vendor interface {
-	Probe(context.Context, Account, apikey.Key, Lane) Answer
+	Probe(context.Context, Account, apikey.Key, Priority) ProbeResult
 	// Reach fails unless the vendor itself has answered within maxAge.
 	Reach(ctx context.Context, environment EnvironmentName, maxAge time.Duration) error
 }
@@ -75,33 +75,33 @@ type Vendor interface {
 // An Account is a shop as the vendor knows it.
 type Account struct {
 	Environment EnvironmentName `json:"environment"`
-	ShopID      ShopID          `json:"shop_id"`
+	ShopID      ID              `json:"shop_id"`
 }
 
-// A Lane says how a probe shares the vendor's rate limit.
-type Lane int
+// A Priority says how a probe shares the vendor's rate limit.
+type Priority int
 
 // The lanes.
 const (
-	Urgent     Lane = iota // part of a rotation: never waits
-	Background             // waits for room in half of the limit
-	Paced                  // as Background, but evenly spaced and leaving some over
+	Urgent     Priority = iota // part of a rotation: never waits
+	Background                 // waits for room in half of the limit
+	Paced                      // as Background, but evenly spaced and leaving some over
 )
 
-// A Verdict is what is known of whether a key works.
-type Verdict string
+// A KeyStatus is what is known of whether a key works.
+type KeyStatus string
 
 // The verdicts. None is only ever a shop's status, before its first key.
 const (
-	None     Verdict = "none"
-	Accepted Verdict = "accepted"
-	Rejected Verdict = "rejected"
-	Unknown  Verdict = "unknown"
+	KeyNone     KeyStatus = "none"
+	KeyAccepted KeyStatus = "accepted"
+	KeyRejected KeyStatus = "rejected"
+	KeyUnknown  KeyStatus = "unknown"
 )
 
-// An Answer is the result of a probe.
-type Answer struct {
-	Verdict    Verdict
+// An ProbeResult is the result of a probe.
+type ProbeResult struct {
+	Verdict    KeyStatus
 	OtherShop  bool          // Rejected, but alive for someone else
 	Why        string        // unless Accepted; safe to show
 	RetryAfter time.Duration // the least wait that the vendor asks for
@@ -123,9 +123,9 @@ type Issuer struct {
 
 // An IssueRequest is what an issuer is told.
 type IssueRequest struct {
-	Shop ShopName `json:"shop"`
+	Shop Name `json:"shop"`
 	Account
-	Rotation ID `json:"rotation"`
+	Rotation RotationID `json:"rotation"`
 }
 
 // ErrNotSent marks a call that certainly did not reach the issuer.

@@ -24,7 +24,7 @@ func (e *Engine) preflight(ctx context.Context, s *Shop, maxAge time.Duration) (
 	}
 	warnings := make([][]string, len(checks))
 	problems := make([][]string, len(checks))
-	together(e, checks, func(i int, check func() ([]string, error)) {
+	inParallel(e, checks, func(i int, check func() ([]string, error)) {
 		found, err := check()
 		for _, warning := range found {
 			warnings[i] = append(warnings[i], subjects[i]+": "+warning)
@@ -45,10 +45,10 @@ func (e *Engine) preflightLocation(ctx context.Context, s *Shop, l *Location) ([
 		return nil, err
 	case found.Content == providers.NotAKey && !l.Overwrite:
 		return nil, errors.New(notAKey(found.Value))
-	case found.Content == providers.HoldsKey && s.generationOf(found.Key.Fingerprint()) == 0:
+	case found.Content == providers.HoldsKey && s.GenerationOf(found.Key.Fingerprint()) == 0:
 		if e.Vendor.Probe(ctx, s.Account, found.Key, Urgent).OtherShop {
 			return nil, fmt.Errorf("holds key %s, %s", found.Key.Fingerprint(), otherShops)
 		}
 	}
-	return e.Stores[l.Store].Preflight(ctx, l.ref())
+	return e.Stores[l.Store].Preflight(ctx, l.Ref())
 }

@@ -26,17 +26,17 @@ func (e *Engine) readNow(ctx context.Context, a Address) (providers.Snapshot, er
 	}
 	ctx, cancel := context.WithTimeout(ctx, readTimeout)
 	defer cancel()
-	return store.Read(ctx, a.ref())
+	return store.Read(ctx, a.Ref())
 }
 
 type readAheadKey struct {
-	rotation ID
+	rotation RotationID
 	address  Address
 }
 
 // readLocationsAhead reads while the probe runs, which saves each swap a round
 // trip. A stale result is harmless: the write is conditional on it.
-func (e *Engine) readLocationsAhead(s *Shop, rotation ID) {
+func (e *Engine) readLocationsAhead(s *Shop, rotation RotationID) {
 	for _, l := range s.Locations {
 		key := readAheadKey{rotation, l.Address}
 		result := make(chan providers.Snapshot, 1)

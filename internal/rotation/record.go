@@ -7,68 +7,68 @@ import (
 )
 
 // record applies what a swap for a generation found at a location.
-func (e *Engine) record(s *Shop, generation Generation, seen *Location, f finding) {
-	l := s.location(seen.Address)
+func (e *Engine) record(s *Shop, generation Generation, seen *Location, f SyncResult) {
+	l := s.Location(seen.Address)
 	if l == nil {
 		return
 	}
 	if l.Round != seen.Round {
 		// Where writes have no condition, an old key may have landed on the new.
-		if f.wrote && generation != s.Key.Generation {
-			s.owe(l)
+		if f.Wrote && generation != s.Key.Generation {
+			s.requireWrite(l)
 			e.resealCurrent(s)
 		}
 		return
 	}
 	before := l.LocationStatus
-	problem := redact.Line(f.problem)
-	l.State, l.Problem = f.state, problem
-	if f.state == Verified || f.state == Written {
+	problem := redact.Line(f.Problem)
+	l.State, l.Problem = f.State, problem
+	if f.State == LocationVerified || f.State == LocationWritten {
 		l.Holds = generation
-		l.Version = f.version
+		l.Version = f.Version
 		l.Fingerprint = s.Key.Fingerprint
-		l.Swap = Attempt{}
+		l.Sync = Attempt{}
 	} else {
-		if f.differed {
+		if f.Differed {
 			l.Holds = 0
 			e.resealCurrent(s)
 		}
-		l.Swap.retry(s.now, l.longestWait(), f.retryAfter)
+		l.Sync.retry(s.now, l.longestWait(), f.RetryAfter)
 	}
-	if !f.adopt.IsZero() {
-		s.take(e.seal(f.adopt), Adopted, Request{By: System, Reason: "found in " + l.String()})
-	} else if s.hasUsableKey() && f.differed && (f.state == Drifted || before.Holds == generation) {
+	if !f.Adopt.IsZero() {
+		s.saveKey(e.seal(f.Adopt), ByAdoption, Request{By: System, Reason: "found in " + l.String()})
+	} else if s.HasUsableKey() && f.Differed && (f.State == LocationDrifted || before.Holds == generation) {
 		s.reportDrift(l)
 	}
-	if r := s.rotation(s.Key.Rotation); r != nil && r.State.spreading() && (before.State != l.State || before.Problem != problem) {
-		s.note(r, StepStore, "%s %s", l, describe(l))
+	if r := s.Rotation(s.Key.Rotation); r != nil && r.State.spreading() && (before.State != l.State || before.Problem != problem) {
+		s.note(r, EntryStore, "%s %s", l, describe(l))
 	}
-	if !s.lacksKey(l) && problem == "" {
-		l.Owed, l.Reported = false, false
+	if !s.LacksKey(l) && problem == "" {
+		l.Required, l.Reported = false, false
 	}
 }
 
-// owe marks a location as waiting for the current key, whatever steps under way
+// requireWrite marks a location as waiting for the current key, whatever steps under way
 // go on to report.
-func (s *Shop) owe(l *Location) {
-	if !s.lacksKey(l) {
+func (s *Shop) requireWrite(l *Location) {
+	if !s.LacksKey(l) {
 		l.Holds = 0
 	}
-	l.State = Pending
+	l.State = LocationPending
 	l.Problem = ""
-	l.Owed = true
+	l.Required = true
 	l.Round = s.nextSerial()
-	l.Swap = Attempt{}
+	l.Sync = Attempt{}
 }
 
 func (l *Location) longestWait() time.Duration {
 	switch {
-	case l.State == Drifted:
+	case l.State == LocationDrifted:
 		return time.Minute // each try costs a probe
-	case l.Owed:
-		return duringOutage
+	case l.Required:
+		return urgentBackOff
 	}
-	return atLeisure
+	return routineBackOff
 }
 
 func (s *Shop) reportDrift(l *Location) {
@@ -77,9 +77,9 @@ func (s *Shop) reportDrift(l *Location) {
 	}
 	l.Reported = true
 	if l.Problem == "" {
-		s.raise(StoreDrifted, nil, "%s had lost the current key, and was repaired.", l)
+		s.raise(EventStoreDrifted, nil, "%s had lost the current key, and was repaired.", l)
 	} else {
-		s.raise(StoreDrifted, nil, "%s does not have the current key: %s.", l, l.Problem)
+		s.raise(EventStoreDrifted, nil, "%s does not have the current key: %s.", l, l.Problem)
 	}
 }
 

@@ -20,7 +20,7 @@ func (w *world) overtake(stores ...*store) apikey.Key {
 
 // restore starts again as if the ledger had come from a backup.
 func (w *world) restore() {
-	w.must(w.db.Update(background, shop, func(s *rotation.Shop) error { s.Distrust(w.now()); return nil }))
+	w.must(w.db.Update(background, shop, func(s *rotation.Shop) error { s.MarkRestored(w.now()); return nil }))
 	w.restart()
 }
 

@@ -12,30 +12,30 @@ import (
 	"github.com/keyrelay/keyrelay/internal/seal"
 )
 
-// An ID names a rotation.
-type ID string
+// An RotationID names a rotation.
+type RotationID string
 
-// A State is where a rotation stands.
-type State string
+// A RotationState is where a rotation stands.
+type RotationState string
 
 // The open states, in order, and then the final ones.
 const (
-	AwaitingKey State = "awaiting_key"
-	Probing     State = "probing"
-	Swapping    State = "swapping"
-	Notifying   State = "notifying"
+	AwaitingKey RotationState = "awaiting_key"
+	Probing     RotationState = "probing"
+	Swapping    RotationState = "swapping"
+	Notifying   RotationState = "notifying"
 
-	Done       State = "done"
-	Refused    State = "rejected"
-	Failed     State = "failed"
-	Superseded State = "superseded"
-	Cancelled  State = "cancelled"
+	Done       RotationState = "done"
+	Rejected   RotationState = "rejected"
+	Failed     RotationState = "failed"
+	Superseded RotationState = "superseded"
+	Cancelled  RotationState = "cancelled"
 )
 
 // Open reports whether a rotation in this state has yet to end.
-func (s State) Open() bool { return s == AwaitingKey || s == Probing || s.spreading() }
+func (s RotationState) Open() bool { return s == AwaitingKey || s == Probing || s.spreading() }
 
-func (s State) spreading() bool { return s == Swapping || s == Notifying }
+func (s RotationState) spreading() bool { return s == Swapping || s == Notifying }
 
 // A Trigger is what started a rotation.
 type Trigger string
@@ -45,21 +45,21 @@ const (
 	ByRequest  Trigger = "api"
 	BySchedule Trigger = "schedule"
 	ByCheck    Trigger = "check"    // the key was found dead
-	Adopted    Trigger = "adopted"  // the key was found in a store
-	Restored   Trigger = "restored" // the key is the one that a rejected forced key replaced
+	ByAdoption Trigger = "adopted"  // the key was found in a store
+	ByFallback Trigger = "restored" // the key is the one that a rejected forced key replaced
 )
 
 // A Rotation is one change of a shop's key.
 type Rotation struct {
-	ID        ID        `json:"id"`
-	Shop      ShopName  `json:"shop"`
-	Serial    Serial    `json:"serial"`
-	State     State     `json:"state"`
-	Trigger   Trigger   `json:"trigger"`
-	Reason    string    `json:"reason,omitempty"`
-	StartedBy Principal `json:"started_by,omitempty"`
-	CreatedAt time.Time `json:"created_at"`
-	EndedAt   time.Time `json:"ended_at,omitzero"`
+	ID        RotationID    `json:"id"`
+	Shop      Name          `json:"shop"`
+	Serial    Serial        `json:"serial"`
+	State     RotationState `json:"state"`
+	Trigger   Trigger       `json:"trigger"`
+	Reason    string        `json:"reason,omitempty"`
+	StartedBy Principal     `json:"started_by,omitempty"`
+	CreatedAt time.Time     `json:"created_at"`
+	EndedAt   time.Time     `json:"ended_at,omitzero"`
 
 	PreflightAt  time.Time `json:"preflight_at,omitzero"`  // when it last passed
 	OverriddenAt time.Time `json:"overridden_at,omitzero"` // when a failed preflight was last forced
@@ -82,7 +82,7 @@ type Rotation struct {
 	ConsumerWarnings []string `json:"consumer_warnings,omitempty"`
 	Timeline         []Entry  `json:"timeline"`
 
-	fresh []Entry // added in this transaction
+	newEntries []Entry // added in this transaction
 }
 
 // Starter names who started the rotation, or what did if it was nobody.
@@ -117,31 +117,31 @@ type Candidate struct {
 // An Entry is one line of a rotation's timeline.
 type Entry struct {
 	At     time.Time `json:"at"`
-	Step   Step      `json:"step"`
+	Kind   EntryKind `json:"step"`
 	Detail string    `json:"detail"`
 }
 
-// A Step is the subject of an Entry. A rotation's last one is its final State.
-type Step string
+// A EntryKind is the subject of an Entry. A rotation's last one is its final State.
+type EntryKind string
 
 // The steps.
 const (
-	StepPreflight Step = "preflight"
-	StepOpened    Step = "opened"
-	StepIssuer    Step = "issuer"
-	StepReceived  Step = "received"
-	StepProbe     Step = "probe"
-	StepCommit    Step = "commit"
-	StepStore     Step = "store"
-	StepVerify    Step = "verify"
-	StepConsumer  Step = "consumer"
+	EntryPreflight EntryKind = "preflight"
+	EntryOpened    EntryKind = "opened"
+	EntryIssuer    EntryKind = "issuer"
+	EntryReceived  EntryKind = "received"
+	EntryProbe     EntryKind = "probe"
+	EntryCommit    EntryKind = "commit"
+	EntryStore     EntryKind = "store"
+	EntryVerify    EntryKind = "verify"
+	EntryConsumer  EntryKind = "consumer"
 )
 
 const maxTimeline = 300
 
 func (s *Shop) newRotation(trigger Trigger, request Request) *Rotation {
 	r := &Rotation{
-		ID: ID("rot_" + strings.ToLower(rand.Text()[:20])), Shop: s.Name, Serial: s.nextSerial(),
+		ID: RotationID("rot_" + strings.ToLower(rand.Text()[:20])), Shop: s.Name, Serial: s.nextSerial(),
 		State: AwaitingKey, Trigger: trigger, Reason: redact.Line(request.Reason), StartedBy: request.By, CreatedAt: s.now,
 	}
 	s.Rotations = append(s.Rotations, r)
@@ -149,14 +149,14 @@ func (s *Shop) newRotation(trigger Trigger, request Request) *Rotation {
 }
 
 // note adds to a rotation's timeline. A full one still takes its last line.
-func (s *Shop) note(r *Rotation, step Step, format string, args ...any) {
+func (s *Shop) note(r *Rotation, step EntryKind, format string, args ...any) {
 	entry := Entry{s.now, step, redact.Line(fmt.Sprintf(format, args...))}
-	r.fresh = append(r.fresh, entry)
+	r.newEntries = append(r.newEntries, entry)
 	r.Timeline = append(r.Timeline[:min(len(r.Timeline), maxTimeline-1)], entry)
 }
 
-// hold records why a rotation waits, once for each reason in a row.
-func (s *Shop) hold(r *Rotation, step Step, problem string) {
+// noteProblem records why a rotation waits, once for each reason in a row.
+func (s *Shop) noteProblem(r *Rotation, step EntryKind, problem string) {
 	problem = redact.Line(problem)
 	if r.Problem != problem {
 		r.Problem = problem
@@ -164,13 +164,13 @@ func (s *Shop) hold(r *Rotation, step Step, problem string) {
 	}
 }
 
-func (s *Shop) end(r *Rotation, state State, why string) {
+func (s *Shop) end(r *Rotation, state RotationState, why string) {
 	r.State = state
 	r.EndedAt = s.now
 	r.Problem = redact.Line(why)
 	r.Sealed = nil
 	r.Issuing = false
-	s.note(r, Step(state), "%s", r.Summary())
+	s.note(r, EntryKind(state), "%s", r.Summary())
 }
 
 func (r *Rotation) warn(warnings ...string) {

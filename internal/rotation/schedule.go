@@ -84,7 +84,7 @@ func (p *plan) remindAhead(due time.Time) {
 	for _, ahead := range p.e.Reminders {
 		if at := due.Add(-ahead); p.due(at) && at.After(later(p.Calendar.RemindedAt, p.countsFrom())) {
 			p.Calendar.RemindedAt = p.now
-			p.raise(RotationDue, nil, "A rotation is due in %s, on %s. %s", schedule.FormatDuration(due.Sub(p.now)), due.Format(time.DateOnly), p.warnAndInstruct())
+			p.raise(EventRotationDue, nil, "A rotation is due in %s, on %s. %s", schedule.FormatDuration(due.Sub(p.now)), due.Format(time.DateOnly), p.warnAndInstruct())
 		}
 	}
 }
@@ -99,7 +99,7 @@ func (p *plan) remindOverdue(r *Rotation, due time.Time) {
 	if p.Calendar.Problem != "" {
 		advice = sentences(p.Calendar.Problem)
 	}
-	p.raise(RotationOverdue, r, "The rotation is %s overdue. %s", schedule.FormatDuration(p.now.Sub(due)), advice)
+	p.raise(EventRotationOverdue, r, "The rotation is %s overdue. %s", schedule.FormatDuration(p.now.Sub(due)), advice)
 }
 
 // openScheduled runs preflight for a rotation that is due, and opens it.
@@ -114,7 +114,7 @@ func (e *Engine) openScheduled(ctx context.Context, seen *Shop) {
 		if failed != nil {
 			if s.Calendar.Problem == "" {
 				s.Calendar.RemindedAt = s.now
-				s.raise(RotationStalled, nil, `A rotation is due, but %s. It is tried again every minute. To skip this turn, run "keyrelay cancel %s".`, failed, s.Name)
+				s.raise(EventRotationStalled, nil, `A rotation is due, but %s. It is tried again every minute. To skip this turn, run "keyrelay cancel %s".`, failed, s.Name)
 			}
 			s.Calendar.Problem = failed.Error()
 			s.Calendar.Preflight.retry(s.now, time.Minute, 0)
@@ -125,9 +125,9 @@ func (e *Engine) openScheduled(ctx context.Context, seen *Shop) {
 		s.Calendar.Preflight = Attempt{}
 		s.Calendar.Problem = ""
 		s.Calendar.RemindedAt = s.now
-		s.ready(r, warnings, true)
+		s.recordPreflight(r, warnings, true)
 		if s.Issuer == "" {
-			s.raise(RotationDue, r, "A rotation is due now, and preflight has passed. %s", s.warnAndInstruct())
+			s.raise(EventRotationDue, r, "A rotation is due now, and preflight has passed. %s", s.warnAndInstruct())
 		}
 	})
 }

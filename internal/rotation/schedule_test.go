@@ -60,17 +60,17 @@ func TestAnIntervalCountsFromTheLastChangeOfKey(t *testing.T) {
 func TestAPersonIsRemindedAheadThenAskedThenChasedDaily(t *testing.T) {
 	w := scheduled(t, schedule.Schedule{Every: "30d"}, "")
 	w.wait(30*day-time.Second, 6*time.Hour)
-	for i, event := range w.wantEvents(rotation.RotationDue, rotation.RotationDue, rotation.RotationDue) {
+	for i, event := range w.wantEvents(rotation.EventRotationDue, rotation.EventRotationDue, rotation.EventRotationDue) {
 		w.wantText(event.Message, []string{"in 14d", "in 7d", "in 1d"}[i])
 	}
 	w.wait(time.Second, time.Second)
-	due := w.wantEvents(rotation.RotationDue)[0]
+	due := w.wantEvents(rotation.EventRotationDue)[0]
 	w.wantText(due.Message, `click "Rotate key"`)
 	w.wantState(due.Rotation, rotation.AwaitingKey, "")
 
 	w.restart()
 	w.wait(3*day, time.Hour)
-	w.wantText(w.wantEvents(rotation.RotationOverdue, rotation.RotationOverdue, rotation.RotationOverdue)[2].Message, "3d overdue")
+	w.wantText(w.wantEvents(rotation.EventRotationOverdue, rotation.EventRotationOverdue, rotation.EventRotationOverdue)[2].Message, "3d overdue")
 	want(w, "the key's rotation", w.submit(w.vendor.rotate()), due.Rotation)
 	w.wait(15*day, day)
 	w.wantEvents()
@@ -81,17 +81,17 @@ func TestMissedRemindersComeAsOne(t *testing.T) {
 	w.wait(day, day)
 	w.wantEvents() // the 14-day mark lies before the key was made
 	w.wait(8*day+12*time.Hour, 9*day)
-	w.wantText(w.wantEvents(rotation.RotationDue)[0].Message, "in 12h")
+	w.wantText(w.wantEvents(rotation.EventRotationDue)[0].Message, "in 12h")
 }
 
 func TestCancellingADueRotationSkipsThatTurn(t *testing.T) {
 	w := scheduled(t, schedule.Schedule{Every: "12h"}, "")
 	w.wait(12*time.Hour, time.Hour)
-	w.cancel(w.wantEvents(rotation.RotationDue)[0].Rotation)
+	w.cancel(w.wantEvents(rotation.EventRotationDue)[0].Rotation)
 	w.wait(11*time.Hour, time.Hour)
 	w.wantEvents()
 	w.wait(time.Hour, time.Hour)
-	w.wantEvents(rotation.RotationDue)
+	w.wantEvents(rotation.EventRotationDue)
 }
 
 func TestAScheduledPreflightThatFailsIsReportedOnceAndRetried(t *testing.T) {
@@ -99,7 +99,7 @@ func TestAScheduledPreflightThatFailsIsReportedOnceAndRetried(t *testing.T) {
 	w.a.setDown(true)
 	w.wait(14*time.Hour, 10*time.Minute)
 	want(w, "calls", w.calls.Load(), 0)
-	w.wantText(w.wantEvents(rotation.RotationStalled)[0].Message, "a:key: the store is down")
+	w.wantText(w.wantEvents(rotation.EventRotationStalled)[0].Message, "a:key: the store is down")
 	w.a.setDown(false)
 	w.wait(2*time.Minute, time.Minute)
 	want(w, "generation", w.shop().Key.Generation, 2)
@@ -116,7 +116,7 @@ func TestARetryDoesNotWaitForSchedulesThatFellDueBeforeIt(t *testing.T) {
 	w.vendor.setDown(true)
 	w.rotate()
 
-	due, err := w.db.Due(t.Context(), rotation.ToAdvance, w.now().Add(time.Minute), 2)
+	due, err := w.db.Due(t.Context(), rotation.DueToAdvance, w.now().Add(time.Minute), 2)
 	w.must(err)
 	want(w, "the order of the sweep", fmt.Sprint(due), "[acme other]")
 }

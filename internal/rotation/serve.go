@@ -11,14 +11,14 @@ import (
 )
 
 // Key returns a shop's current key, or the zero Key if that is the known one.
-func (e *Engine) Key(ctx context.Context, name ShopName, known apikey.Fingerprint) (apikey.Key, Head, error) {
+func (e *Engine) Key(ctx context.Context, name Name, known apikey.Fingerprint) (apikey.Key, Head, error) {
 	// Loading the key takes time, so the head is read again afterwards.
 	for {
 		key, head, err := e.HeldKey(ctx, name, known)
 		if !errors.Is(err, ErrKeyNotHeld) {
 			return key, head, err
 		}
-		err = e.share(ctx, fmt.Sprint("load ", name, " ", head.Fingerprint), func(ctx context.Context) error { return e.loadKey(ctx, name) })
+		err = e.runShared(ctx, fmt.Sprint("load ", name, " ", head.Fingerprint), func(ctx context.Context) error { return e.loadKey(ctx, name) })
 		if err != nil {
 			return apikey.Key{}, head, err
 		}
@@ -26,7 +26,7 @@ func (e *Engine) Key(ctx context.Context, name ShopName, known apikey.Fingerprin
 }
 
 // HeldKey is Key, but waits for neither a store nor the vendor.
-func (e *Engine) HeldKey(ctx context.Context, name ShopName, known apikey.Fingerprint) (apikey.Key, Head, error) {
+func (e *Engine) HeldKey(ctx context.Context, name Name, known apikey.Fingerprint) (apikey.Key, Head, error) {
 	head, err := e.Ledger.Head(ctx, name)
 	switch {
 	case err != nil:
@@ -44,7 +44,7 @@ func (e *Engine) HeldKey(ctx context.Context, name ShopName, known apikey.Finger
 }
 
 // loadKey brings a shop's key into memory, fit to be served.
-func (e *Engine) loadKey(ctx context.Context, name ShopName) error {
+func (e *Engine) loadKey(ctx context.Context, name Name) error {
 	s, err := e.Ledger.Shop(ctx, name)
 	if err != nil {
 		return err
@@ -72,7 +72,7 @@ func (e *Engine) vouchFor(ctx context.Context, s *Shop) error {
 
 // AwaitKey is Key, but waits while the key is the known one or there is none. It
 // gives up waiting after wait, or when cut is closed.
-func (e *Engine) AwaitKey(ctx context.Context, name ShopName, known apikey.Fingerprint, wait time.Duration, cut <-chan struct{}) (apikey.Key, Head, error) {
+func (e *Engine) AwaitKey(ctx context.Context, name Name, known apikey.Fingerprint, wait time.Duration, cut <-chan struct{}) (apikey.Key, Head, error) {
 	timer := time.NewTimer(wait)
 	defer timer.Stop()
 	// The last look comes after the wait, since news from another node can lag.

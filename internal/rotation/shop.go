@@ -20,7 +20,7 @@ type Serial int64
 // A Shop is all that the workflow knows of one. The JSON names here and in the
 // types below are the stored format: add to them, and never change one.
 type Shop struct {
-	Name ShopName `json:"name"`
+	Name Name `json:"name"`
 	Account
 	Issuer    IssuerName  `json:"issuer,omitempty"`
 	Locations []*Location `json:"locations"`
@@ -43,11 +43,11 @@ type Shop struct {
 	Instances []*Instance `json:"-"`
 
 	// These tell the ledger what else to do in the same transaction.
-	WakeAt  time.Time  `json:"-"` // when to advance again; zero for never
-	Busy    bool       `json:"-"` // a step is under way or waits to be retried
-	Outbox  []Delivery `json:"-"`
-	Claims  []Claim    `json:"-"` // if not nil, these replace the shop's claims
-	Deleted bool       `json:"-"`
+	WakeAt       time.Time     `json:"-"` // when to advance again; zero for never
+	Busy         bool          `json:"-"` // a step is under way or waits to be retried
+	Outbox       []Delivery    `json:"-"`
+	Reservations []Reservation `json:"-"` // if not nil, these replace the shop's claims
+	Deleted      bool          `json:"-"`
 
 	now     time.Time // of the transaction
 	notices []Event   // for the channels
@@ -57,8 +57,8 @@ type Shop struct {
 type CurrentKey struct {
 	Generation  Generation         `json:"generation"`
 	Fingerprint apikey.Fingerprint `json:"fingerprint,omitempty"`
-	Status      Verdict            `json:"status"`
-	Rotation    ID                 `json:"rotation,omitempty"`
+	Status      KeyStatus          `json:"status"`
+	Rotation    RotationID         `json:"rotation,omitempty"`
 	Submitted   Serial             `json:"submitted,omitempty"`
 	ChangedAt   time.Time          `json:"changed_at,omitzero"`
 	RejectedAt  time.Time          `json:"rejected_at,omitzero"`
@@ -99,18 +99,18 @@ func (a Address) String() string {
 	return fmt.Sprintf("%s:%s#%s", a.Store, a.Path, a.Field)
 }
 
-func (a Address) ref() providers.Ref { return providers.Ref{Path: a.Path, Field: a.Field} }
+func (a Address) Ref() providers.Ref { return providers.Ref{Path: a.Path, Field: a.Field} }
 
 // A LocationState is what the last look at a location showed.
 type LocationState string
 
 // The states of a location.
 const (
-	Pending  LocationState = "pending"  // not yet given the current key
-	Verified LocationState = "verified" // read back with it
-	Written  LocationState = "written"  // given it, but cannot be read
-	Drifted  LocationState = "drifted"  // holds something that was left alone
-	Failing  LocationState = "failing"  // the store fails
+	LocationPending  LocationState = "pending"  // not yet given the current key
+	LocationVerified LocationState = "verified" // read back with it
+	LocationWritten  LocationState = "written"  // given it, but cannot be read
+	LocationDrifted  LocationState = "drifted"  // holds something that was left alone
+	LocationFailing  LocationState = "failing"  // the store fails
 )
 
 // LocationStatus is the part of a Location that people see.
@@ -132,11 +132,11 @@ type Location struct {
 	Version     providers.Version  `json:"version,omitempty"`
 	Fingerprint apikey.Fingerprint `json:"fingerprint,omitempty"`
 
-	// Owed says that a rotation, and not just a check, wants the key here.
-	Owed bool `json:"owed,omitempty"`
+	// Required says that a rotation, and not just a check, wants the key here.
+	Required bool `json:"owed,omitempty"`
 	// Round changes whenever what earlier steps saw stops counting.
 	Round    Serial  `json:"round"`
-	Swap     Attempt `json:"swap,omitzero"`
+	Sync     Attempt `json:"swap,omitzero"`
 	Reported bool    `json:"reported,omitempty"` // the channels know of its drift
 }
 
@@ -158,15 +158,15 @@ func (s *Shop) nextSerial() Serial {
 // Head returns the shop's Head.
 func (s *Shop) Head() Head { return Head{s.Account, s.Key.Generation, s.Key.Fingerprint, s.Key.Status} }
 
-func (s *Shop) sameKey(seen *Shop) bool { return s.Head().SameKey(seen.Head()) }
+func (s *Shop) SameKey(seen *Shop) bool { return s.Head().SameKey(seen.Head()) }
 
-// hasUsableKey reports whether there is a key that may be given to a store.
-func (s *Shop) hasUsableKey() bool { return s.Key.Status == Accepted || s.Key.Status == Unknown }
+// HasUsableKey reports whether there is a key that may be given to a store.
+func (s *Shop) HasUsableKey() bool { return s.Key.Status == KeyAccepted || s.Key.Status == KeyUnknown }
 
-func (s *Shop) lacksKey(l *Location) bool { return l.Holds != s.Key.Generation }
+func (s *Shop) LacksKey(l *Location) bool { return l.Holds != s.Key.Generation }
 
-// generationOf returns zero for a key that the shop is not known to have had.
-func (s *Shop) generationOf(fingerprint apikey.Fingerprint) Generation {
+// GenerationOf returns zero for a key that the shop is not known to have had.
+func (s *Shop) GenerationOf(fingerprint apikey.Fingerprint) Generation {
 	if fingerprint == s.Key.Fingerprint {
 		return s.Key.Generation
 	}
@@ -176,15 +176,15 @@ func (s *Shop) generationOf(fingerprint apikey.Fingerprint) Generation {
 	return 0
 }
 
-func (s *Shop) location(a Address) *Location {
+func (s *Shop) Location(a Address) *Location {
 	return find(s.Locations, func(l *Location) bool { return l.Address == a })
 }
 
-func (s *Shop) rotation(id ID) *Rotation {
+func (s *Shop) Rotation(id RotationID) *Rotation {
 	return find(s.Rotations, func(r *Rotation) bool { return r.ID == id })
 }
 
-func (s *Shop) rotationIn(state State) *Rotation {
+func (s *Shop) rotationIn(state RotationState) *Rotation {
 	return find(s.Rotations, func(r *Rotation) bool { return r.State == state })
 }
 

@@ -13,7 +13,7 @@ import (
 )
 
 // resolve checks a spec, fills in its defaults, and returns what it claims.
-func (e *Engine) resolve(name ShopName, spec *Spec) ([]Claim, error) {
+func (e *Engine) resolve(name Name, spec *Spec) ([]Reservation, error) {
 	if err := CheckName("name", name); err != nil {
 		return nil, err
 	}
@@ -21,13 +21,13 @@ func (e *Engine) resolve(name ShopName, spec *Spec) ([]Claim, error) {
 	_, issuerExists := e.Issuers[spec.Issuer]
 	switch {
 	case !spec.ShopID.valid():
-		return nil, badField("shop_id", "must be the vendor's id for the shop, such as shop_1a2b3c4d")
+		return nil, BadField("shop_id", "must be the vendor's id for the shop, such as shop_1a2b3c4d")
 	case !slices.Contains(e.Environments, spec.Environment):
 		return nil, notConfigured("environment", spec.Environment, e.Environments)
 	case spec.Issuer != "" && !issuerExists:
 		return nil, notConfigured("issuer", spec.Issuer, slices.Collect(maps.Keys(e.Issuers)))
 	case len(spec.Locations) > MaxLocations:
-		return nil, badField("locations", "a shop has at most %d", MaxLocations)
+		return nil, BadField("locations", "a shop has at most %d", MaxLocations)
 	case len(spec.Locations) == 0:
 		spec.Locations = []LocationSpec{{Address: Address{Store: LocalStore, Path: string(name)}}}
 	}
@@ -39,7 +39,7 @@ func (e *Engine) resolve(name ShopName, spec *Spec) ([]Claim, error) {
 	return e.resolveLocations(spec.Locations)
 }
 
-func (e *Engine) resolveLocations(locations []LocationSpec) (claims []Claim, err error) {
+func (e *Engine) resolveLocations(locations []LocationSpec) (claims []Reservation, err error) {
 	readable := false
 	for i := range locations {
 		l := &locations[i]
@@ -54,18 +54,18 @@ func (e *Engine) resolveLocations(locations []LocationSpec) (claims []Claim, err
 		// Two stores can be one backend, and a store's address can change, so the
 		// secret is claimed under both.
 		for _, owner := range []string{"store " + string(l.Store), "backend " + place.Backend} {
-			claim := Claim{Secret: owner + " " + place.Canonical(), Location: i}
+			claim := Reservation{Secret: owner + " " + place.Canonical(), Location: i}
 			if place.Shareable {
 				claim.Field = place.Field
 			}
 			if j := slices.IndexFunc(claims, claim.Overlaps); j >= 0 {
-				return nil, badField(field, "is the same place as locations[%d]", claims[j].Location)
+				return nil, BadField(field, "is the same place as locations[%d]", claims[j].Location)
 			}
 			claims = append(claims, claim)
 		}
 	}
 	if !readable {
-		return nil, badField("locations", "none can be read back, and the stores are the key's home; add one that can")
+		return nil, BadField("locations", "none can be read back, and the stores are the key's home; add one that can")
 	}
 	return claims, nil
 }
@@ -76,15 +76,15 @@ func (e *Engine) place(field string, a Address) (place providers.Place, err erro
 	case !ok:
 		return place, notConfigured(field+".store", a.Store, slices.Collect(maps.Keys(e.Stores)))
 	case apikey.Within(text):
-		return place, badField(field, "contains a key; a location says where the key goes, and the key is sent in a rotation")
+		return place, BadField(field, "contains a key; a location says where the key goes, and the key is sent in a rotation")
 	case a.Path == "" || len(a.Path) > 512 || len(a.Field) > 128 || strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) }):
-		return place, badField(field, "needs a path of 1 to 512 printable characters, and a field has at most 128")
+		return place, BadField(field, "needs a path of 1 to 512 printable characters, and a field has at most 128")
 	}
-	if place, err = store.Resolve(a.ref()); err != nil {
+	if place, err = store.Resolve(a.Ref()); err != nil {
 		return place, &FieldError{field + ".path", err}
 	}
 	if !place.Under(store.Prefix) {
-		return place, badField(field+".path", "must start with %q, the prefix of store %s", store.Prefix, a.Store)
+		return place, BadField(field+".path", "must start with %q, the prefix of store %s", store.Prefix, a.Store)
 	}
 	return place, nil
 }
@@ -95,5 +95,5 @@ func notConfigured[Name ~string](field string, name Name, configured []Name) err
 		names = append(names, string(name))
 	}
 	slices.Sort(names)
-	return badField(field, "%q is not in the server's configuration, which has: %s", name, cmp.Or(strings.Join(names, ", "), "none"))
+	return BadField(field, "%q is not in the server's configuration, which has: %s", name, cmp.Or(strings.Join(names, ", "), "none"))
 }

@@ -12,8 +12,8 @@ import (
 func TestAWrongKeyChangesNothing(t *testing.T) {
 	w := newWorld(t)
 	key := w.rotate()
-	w.wantState(w.submit(keytest.New()), rotation.Refused, "nothing was changed")
-	w.wantState(w.submit(w.vendor.create("shop_other")), rotation.Refused, "nothing was changed")
+	w.wantState(w.submit(keytest.New()), rotation.Rejected, "nothing was changed")
+	w.wantState(w.submit(w.vendor.create("shop_other")), rotation.Rejected, "nothing was changed")
 	w.wantEverywhere(key)
 	want(w, "generation", w.shop().Key.Generation, 1)
 	want(w, "writes", len(w.a.writes()), 1)
@@ -44,7 +44,7 @@ func TestAKeySentAgainKeepsItsRotationUnlessItWasRejected(t *testing.T) {
 	want(w, "writes", len(w.a.writes()), 1)
 
 	late := keytest.New()
-	w.wantState(w.submit(late), rotation.Refused, "")
+	w.wantState(w.submit(late), rotation.Rejected, "")
 	w.vendor.set(func() { w.vendor.owners[late.Fingerprint()] = shopID })
 	w.wantState(w.submit(late), rotation.Done, "previous key still works")
 }
@@ -56,10 +56,10 @@ func TestEveryPendingKeyGetsItsVerdict(t *testing.T) {
 	right, slip := w.submit(key), w.submit(keytest.New())
 	w.wait(time.Hour, 10*time.Minute)
 	w.wantState(right, rotation.Probing, "The key is safe")
-	w.wantEvents(rotation.RotationStalled, rotation.RotationStalled)
+	w.wantEvents(rotation.EventRotationStalled, rotation.EventRotationStalled)
 	w.vendor.setDown(false)
 	w.restart()
-	w.wantState(slip, rotation.Refused, "")
+	w.wantState(slip, rotation.Rejected, "")
 	w.wantEverywhere(key)
 }
 
@@ -95,7 +95,7 @@ func TestAVerdictFromBeforeAnotherCommitDoesNotCount(t *testing.T) {
 	key := w.vendor.rotate()
 	w.until(w.send(key, false), rotation.Done)
 	release()
-	w.wantState(stale, rotation.Refused, "")
+	w.wantState(stale, rotation.Rejected, "")
 	w.wantEverywhere(key)
 }
 
@@ -104,23 +104,23 @@ func TestAKeyThatDiesDuringTheSwapFailsTheRotation(t *testing.T) {
 	w.at("after write a 1", func(*process) { w.vendor.rotate() })
 	w.wantState(w.submit(w.vendor.rotate()), rotation.Failed, "does not work")
 	w.waitWithChecks(time.Second, time.Second)
-	w.wantEvents(rotation.KeyRejected)
+	w.wantEvents(rotation.EventKeyRejected)
 }
 
 func TestForceOverridesOnlyAnUnknownVerdict(t *testing.T) {
 	w := newWorld(t)
 	w.rotate()
-	w.until(w.send(keytest.New(), true), rotation.Refused)
+	w.until(w.send(keytest.New(), true), rotation.Rejected)
 	key := w.vendor.rotate()
 	w.vendor.setDown(true)
 	id := w.submit(key)
 	w.send(key, true)
 	w.Idle()
 	w.wantState(id, rotation.Done, "forced")
-	want(w, "status", w.shop().Key.Status, rotation.Unknown)
+	want(w, "status", w.shop().Key.Status, rotation.KeyUnknown)
 	w.vendor.setDown(false)
 	w.wait(10*time.Second, time.Second)
-	want(w, "status", w.shop().Key.Status, rotation.Accepted)
+	want(w, "status", w.shop().Key.Status, rotation.KeyAccepted)
 	w.wantEverywhere(key)
 }
 

@@ -19,7 +19,7 @@ func (r *Rotation) Summary() string {
 	case r.State == Probing:
 		return sentences(r.Problem, "The key is safe, and will be swapped in as soon as the vendor accepts it")
 	case r.State.spreading():
-		return sentences(fmt.Sprintf("The key is safe and current, as generation %d", r.Generation), r.laggards())
+		return sentences(fmt.Sprintf("The key is safe and current, as generation %d", r.Generation), r.waitingFor())
 	case r.State == Done:
 		return r.outcome()
 	}
@@ -32,7 +32,7 @@ func (r *Rotation) outcome() string {
 	for _, c := range r.Consumers {
 		if c.stopped() {
 			stopped = append(stopped, string(c.Name))
-		} else if c.State != Confirmed {
+		} else if c.State != ConsumerConfirmed {
 			doubtful = append(doubtful, string(c.Name))
 		}
 	}
@@ -61,7 +61,7 @@ func consumersNamed(names []string) string {
 	return "consumers " + strings.Join(names, ", ")
 }
 
-func (r *Rotation) laggards() string {
+func (r *Rotation) waitingFor() string {
 	var names []string
 	add := func(name, problem string) {
 		if problem != "" {
@@ -77,7 +77,7 @@ func (r *Rotation) laggards() string {
 	for _, c := range r.Consumers {
 		switch {
 		case !c.holdsUp():
-		case r.State == Notifying && c.State == Waiting && len(c.Instances) == 0:
+		case r.State == Notifying && c.State == ConsumerWaiting && len(c.Instances) == 0:
 			// Nothing is sent to it and nothing is heard of it, so no wait would end by itself.
 			add("consumer "+string(c.Name), cmp.Or(c.Trouble.Detail, "it has to acknowledge the key")+"; "+deleteConsumer(r.Shop, c.Name))
 		default:

@@ -19,7 +19,7 @@ func TestAFailingStoreDelaysNeitherTheOthersNorTheNextKey(t *testing.T) {
 	w.wantServed(key)
 	want(w, "b", w.b.text(), key.Reveal())
 	w.wait(20*time.Minute, time.Minute)
-	w.wantText(w.wantEvents(rotation.RotationStalled)[0].Message, "a:key")
+	w.wantText(w.wantEvents(rotation.EventRotationStalled)[0].Message, "a:key")
 	w.a.setDown(false)
 	w.wait(10*time.Second, time.Second)
 	w.wantEverywhere(key)
@@ -108,7 +108,7 @@ func TestARotationJudgesWhatItFindsInALocation(t *testing.T) {
 				w.wantState(id, rotation.Swapping, c.says)
 				w.wait(3*time.Minute, 10*time.Second)
 				want(w, "a", w.a.text(), planted)
-				w.wantEvents(rotation.StoreDrifted)
+				w.wantEvents(rotation.EventStoreDrifted)
 			}
 		})
 	}
@@ -139,7 +139,7 @@ func TestNewLocationsGetTheKeyFromTheOnesThatTheyReplace(t *testing.T) {
 	w.put()
 	w.wantEverywhere(key)
 	w.check()
-	want(w, "a store that cannot be read", w.shop().Locations[1].State, rotation.Written)
+	want(w, "a store that cannot be read", w.shop().Locations[1].State, rotation.LocationWritten)
 	want(w, "writes to it", len(w.c.writes()), 1)
 
 	w.spec.Locations = locations("c")

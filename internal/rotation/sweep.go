@@ -31,7 +31,7 @@ func (e *Engine) Start(ctx context.Context) error {
 
 // Sweep advances the shops whose time has come.
 func (e *Engine) Sweep(ctx context.Context) error {
-	names, err := e.Ledger.Due(ctx, ToAdvance, e.Now(), sweepBatch)
+	names, err := e.Ledger.Due(ctx, DueToAdvance, e.Now(), sweepBatch)
 	for _, name := range names {
 		e.report(name, func(*Shop) {})
 	}
@@ -41,7 +41,7 @@ func (e *Engine) Sweep(ctx context.Context) error {
 // Resume claims every unfinished step again, without waiting for its old claim
 // to run out.
 func (e *Engine) Resume(ctx context.Context) error {
-	names, err := e.Ledger.Due(ctx, ToResume, e.Now(), math.MaxInt32)
+	names, err := e.Ledger.Due(ctx, DueToResume, e.Now(), math.MaxInt32)
 	for _, name := range names {
 		e.report(name, func(s *Shop) {
 			s.Key.Probe.At, s.Calendar.Preflight.At = never, never
@@ -49,7 +49,7 @@ func (e *Engine) Resume(ctx context.Context) error {
 				r.Probe.At = never
 			}
 			for _, l := range s.Locations {
-				l.Swap.At = never
+				l.Sync.At = never
 			}
 			if s.Call != nil && s.Call.State != callUnderWay {
 				s.Call.Next.At = never

@@ -77,7 +77,7 @@ func (s *Shop) expiryOf(c *Consumer, now time.Time) string {
 }
 
 // Explain says what is wrong with the consumer and how to settle it, or nothing.
-func (r *Receipt) Explain(shop ShopName) string {
+func (r *Receipt) Explain(shop Name) string {
 	switch r.Trouble.Kind {
 	case TokenDead:
 		return r.Trouble.Detail + "; " + replaceToken(shop) + ", or " + deleteConsumer(shop, r.Name)
@@ -91,15 +91,15 @@ func (r *Receipt) Explain(shop ShopName) string {
 	return r.Problem // all that a receipt from the first release has
 }
 
-func replaceToken(shop ShopName) string {
+func replaceToken(shop Name) string {
 	return fmt.Sprintf(`give it a new one from "keyrelay token create NAME --role consumer --shop %s"`, shop)
 }
 
-func deleteConsumer(shop ShopName, name ConsumerName) string {
+func deleteConsumer(shop Name, name ConsumerName) string {
 	return fmt.Sprintf(`if it no longer exists run "keyrelay consumer delete %s %s"`, shop, name)
 }
 
-func (r *Receipt) warnings(shop ShopName) (warnings []string) {
+func (r *Receipt) warnings(shop Name) (warnings []string) {
 	for _, warning := range []string{r.Explain(shop), r.Expiry} {
 		if warning != "" {
 			warnings = append(warnings, fmt.Sprintf("consumer %s: %s", r.Name, warning))

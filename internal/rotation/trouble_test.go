@@ -122,7 +122,7 @@ func TestATokenThatWillNotLastUntilTheNextRotationIsWarnedOf(t *testing.T) {
 	w.must(w.tell(by, ack))
 	w.wantText(w.standing("app").Expiry, "expires on 2027-02-08 12:00 UTC, before the next rotation")
 	w.wait(16*day, day)
-	w.wantText(w.wantEvents(rotation.RotationDue)[0].Message, "consumer app might not get the new key")
+	w.wantText(w.wantEvents(rotation.EventRotationDue)[0].Message, "consumer app might not get the new key")
 }
 
 func TestAWebhooksConsumerDoesNotDependOnTheTokenThatRegisteredIt(t *testing.T) {

@@ -26,14 +26,14 @@ func (s *Shop) Reseal(reseal func(seal.Box) (seal.Box, error)) (err error) {
 	return nil
 }
 
-// Distrust prepares a shop from a backup for stores that have moved on. It is
+// MarkRestored prepares a shop from a backup for stores that have moved on. It is
 // checked first, overwrites no key that works, and makes no call that may have
 // been made since.
-func (s *Shop) Distrust(now time.Time) {
+func (s *Shop) MarkRestored(now time.Time) {
 	s.CheckAt = now.UTC()
 	s.Key.FromBackup = true
 	for _, l := range s.Locations {
-		l.Owed = false
+		l.Required = false
 	}
 	if s.Call != nil {
 		s.endCall()

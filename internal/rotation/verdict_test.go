@@ -47,7 +47,7 @@ func TestOneStray401ChangesNothingWhereverItFalls(t *testing.T) {
 
 	w.vendor.setStrays(1)
 	w.check()
-	want(w, "status", w.shop().Key.Status, rotation.Accepted)
+	want(w, "status", w.shop().Key.Status, rotation.KeyAccepted)
 	w.wantEvents()
 
 	another := w.vendor.create("shop_other").Reveal()
@@ -59,7 +59,7 @@ func TestOneStray401ChangesNothingWhereverItFalls(t *testing.T) {
 
 // failFalsely returns a rotation that a spell of false 401s has failed, while store
 // a lacked its key and a webhook was on its way.
-func (w *world) failFalsely() (rotation.ID, apikey.Key) {
+func (w *world) failFalsely() (rotation.RotationID, apikey.Key) {
 	w.rotate()
 	w.consumer("early", "https://early.example/hook", "b")
 	w.consumer("late", "https://late.example/hook", "a")
@@ -70,7 +70,7 @@ func (w *world) failFalsely() (rotation.ID, apikey.Key) {
 	w.reportFailing(key)
 	w.wantState(id, rotation.Failed, "does not work")
 	want(w, "told of a dead key", len(w.deliver()), 0)
-	w.wantEvents(rotation.KeyRejected)
+	w.wantEvents(rotation.EventKeyRejected)
 	w.vendor.setStrays(0)
 	w.a.setDown(false)
 	return id, key
@@ -84,7 +84,7 @@ func TestAKeyThatWorksAgainGetsAllThatWasOwedForIt(t *testing.T) {
 	w.wantState(id, rotation.Done, "every consumer")
 	w.wantEverywhere(key)
 	w.wantNothingOpen()
-	w.wantText(w.wantEvents(rotation.KeyRecovered)[0].Message, "works again")
+	w.wantText(w.wantEvents(rotation.EventKeyRecovered)[0].Message, "works again")
 }
 
 func TestSendingAKeyThatWorksAgainFinishesItsWorkAndIsNoRotation(t *testing.T) {
@@ -118,25 +118,25 @@ func TestADeadKeyIsExpectedForFiveMinutesAfterAPersonsPreflight(t *testing.T) {
 	key := w.vendor.rotate()
 	w.reportFailing(old)
 	w.waitWithChecks(5*time.Minute-10*time.Second, 10*time.Second)
-	want(w, "status", w.shop().Key.Status, rotation.Rejected)
+	want(w, "status", w.shop().Key.Status, rotation.KeyRejected)
 	w.wantEvents()
 
 	w.wait(10*time.Second, 10*time.Second)
-	w.wantText(w.wantEvents(rotation.KeyRejected)[0].Message, "do not click again")
+	w.wantText(w.wantEvents(rotation.EventKeyRejected)[0].Message, "do not click again")
 	want(w, "the key's rotation", w.submit(key), id)
 }
 
 func TestADeadKeyIsNotExpectedAfterAnOldOrCancelledPreflight(t *testing.T) {
 	w := newWorld(t)
-	for _, lapse := range []func(rotation.ID){
-		func(rotation.ID) { w.wait(31*time.Minute, time.Minute) },
+	for _, lapse := range []func(rotation.RotationID){
+		func(rotation.RotationID) { w.wait(31*time.Minute, time.Minute) },
 		w.cancel,
 	} {
 		old := w.rotate()
 		lapse(w.open())
 		w.vendor.rotate()
 		w.reportFailing(old)
-		w.wantEvents(rotation.KeyRejected)
+		w.wantEvents(rotation.EventKeyRejected)
 	}
 }
 
@@ -171,12 +171,12 @@ func TestTheAlarmsRotationEndsEvenIfItWasProbingAWrongKeyWhenTheKeyRecovered(t *
 	w.wait(time.Minute, time.Minute)
 	w.vendor.setStrays(2)
 	w.reportFailing(key)
-	w.wantEvents(rotation.KeyRejected)
+	w.wantEvents(rotation.EventKeyRejected)
 
 	wrong := w.vendor.unanswerable()
 	id := w.submit(wrong)
 	w.waitWithChecks(10*time.Second, 5*time.Second)
-	w.wantEvents(rotation.KeyRecovered)
+	w.wantEvents(rotation.EventKeyRecovered)
 	w.vendor.set(func() { clear(w.vendor.noVerdict) })
 	w.submit(wrong)
 	w.wantState(id, rotation.Cancelled, "works again")

@@ -8,7 +8,7 @@ import (
 // verify probes the key once it has been read back from everywhere, and the key
 // that it replaced.
 func (e *Engine) verify(ctx context.Context, seen *Shop) {
-	var old Answer
+	var old ProbeResult
 	var probes sync.WaitGroup
 	if len(seen.Retired) > 0 && seen.Retired[0].Fingerprint != seen.Key.Fingerprint {
 		if key := e.keys.find(seen.Name, seen.Retired[0].Fingerprint); !key.IsZero() {
@@ -19,18 +19,18 @@ func (e *Engine) verify(ctx context.Context, seen *Shop) {
 	probes.Wait()
 
 	e.report(seen.Name, func(s *Shop) {
-		r := s.rotation(seen.Key.Rotation)
+		r := s.Rotation(seen.Key.Rotation)
 		if r == nil || !r.State.spreading() || r.Verified {
 			return
 		}
 		r.Verified = true
-		if old.Verdict == Accepted {
+		if old.Verdict == KeyAccepted {
 			r.warn(`the previous key still works: someone chose "Create new key" and not "Rotate key"; revoke it in the vendor's dashboard`)
 		}
 		switch answer.Verdict {
-		case Accepted:
-			s.note(r, StepVerify, "the key as read back is accepted")
-		case Unknown:
+		case KeyAccepted:
+			s.note(r, EntryVerify, "the key as read back is accepted")
+		case KeyUnknown:
 			// It has had its verdict, or was forced and is probed until it has.
 			r.warn("the key could not be probed after the swap: " + answer.Why)
 		}
@@ -42,8 +42,8 @@ func (e *Engine) verify(ctx context.Context, seen *Shop) {
 func (e *Engine) probeForced(ctx context.Context, seen *Shop) {
 	answer := e.probeCurrent(ctx, seen, Urgent)
 	e.report(seen.Name, func(s *Shop) {
-		if s.sameKey(seen) && s.Key.Status == Unknown {
-			s.Key.Probe.retry(s.now, duringOutage, answer.RetryAfter)
+		if s.SameKey(seen) && s.Key.Status == KeyUnknown {
+			s.Key.Probe.retry(s.now, urgentBackOff, answer.RetryAfter)
 			s.applyVerdict(answer)
 		}
 	})

@@ -69,7 +69,7 @@ func newWorld(t *testing.T) *world {
 func worldOn(t failer, db *ledger.Ledger) *world {
 	w := &world{
 		t: t, db: db, hooks: map[string]func(*process){}, received: map[apikey.Fingerprint]bool{},
-		vendor: &vendor{owners: map[apikey.Fingerprint]rotation.ShopID{}, accepted: map[apikey.Fingerprint]bool{}, noVerdict: map[apikey.Fingerprint]bool{}},
+		vendor: &vendor{owners: map[apikey.Fingerprint]rotation.ID{}, accepted: map[apikey.Fingerprint]bool{}, noVerdict: map[apikey.Fingerprint]bool{}},
 		a:      &store{versions: []string{""}}, b: &store{versions: []string{""}, blind: true}, c: &store{versions: []string{""}, writeOnly: true},
 	}
 	w.sealer, _ = seal.New(seal.NewMasterKey())
@@ -151,7 +151,7 @@ func (w *world) queue(outbox []rotation.Delivery) {
 	for _, d := range outbox {
 		if d.Consumer != "" {
 			w.pending = append(w.pending, d)
-		} else if d.Event.Type != rotation.KeyRotated {
+		} else if d.Event.Type != rotation.EventKeyRotated {
 			w.events = append(w.events, d.Event)
 		}
 	}
@@ -199,14 +199,14 @@ func (w *world) put() {
 }
 
 // send submits a key, and does not wait.
-func (w *world) send(key apikey.Key, force bool) rotation.ID {
+func (w *world) send(key apikey.Key, force bool) rotation.RotationID {
 	w.t.Helper()
 	r, _, err := w.Submit(background, shop, key, rotation.Request{Force: force})
 	w.must(err)
 	return r.ID
 }
 
-func (w *world) submit(key apikey.Key) rotation.ID {
+func (w *world) submit(key apikey.Key) rotation.RotationID {
 	w.t.Helper()
 	defer w.Idle()
 	return w.send(key, false)
@@ -219,7 +219,7 @@ func (w *world) rotate() apikey.Key {
 	return key
 }
 
-func (w *world) open() rotation.ID {
+func (w *world) open() rotation.RotationID {
 	w.t.Helper()
 	r, err := w.Open(background, shop, rotation.Request{})
 	w.must(err)
@@ -227,14 +227,14 @@ func (w *world) open() rotation.ID {
 	return r.ID
 }
 
-func (w *world) cancel(id rotation.ID) {
+func (w *world) cancel(id rotation.RotationID) {
 	w.t.Helper()
 	_, err := w.Cancel(background, id, rotation.Request{By: "alice"})
 	w.must(err)
 }
 
 // drop cancels a rotation with force.
-func (w *world) drop(id rotation.ID) {
+func (w *world) drop(id rotation.RotationID) {
 	w.t.Helper()
 	_, err := w.Cancel(background, id, rotation.Request{By: "alice", Force: true})
 	w.must(err)
@@ -266,13 +266,13 @@ func (w *world) history() []*rotation.Rotation {
 }
 
 // until waits for a rotation to reach a state, while other steps are held.
-func (w *world) until(id rotation.ID, state rotation.State) {
+func (w *world) until(id rotation.RotationID, state rotation.RotationState) {
 	w.t.Helper()
 	w.Await(background, &rotation.Rotation{ID: id, Shop: shop}, 30*time.Second, func(r *rotation.Rotation) bool { return r.State == state })
 	w.wantState(id, state, "")
 }
 
-func (w *world) wantState(id rotation.ID, state rotation.State, says string) *rotation.Rotation {
+func (w *world) wantState(id rotation.RotationID, state rotation.RotationState, says string) *rotation.Rotation {
 	w.t.Helper()
 	r, err := w.db.Rotation(background, id)
 	w.must(err)

@@ -106,7 +106,7 @@ func distrust(ctx context.Context, c *config.Config, options Options) (shops int
 	}
 	defer func() { err = errors.Join(err, db.Close()) }()
 	err = db.Rewrite(ctx, nil, func(s *rotation.Shop) error {
-		s.Distrust(options.Now())
+		s.MarkRestored(options.Now())
 		shops++
 		return nil
 	})

@@ -100,7 +100,7 @@ func unlock(ctx context.Context, db *ledger.Ledger, c *config.Config, getenv fun
 	if box == nil {
 		found.seed = make([]byte, 32)
 		rand.Read(found.seed)
-		if err := db.Plant(ctx, found.sealer.Seal(found.seed), found.chain().Start()); err != nil {
+		if err := db.StoreSeed(ctx, found.sealer.Seal(found.seed), found.chain().Start()); err != nil {
 			return nil, err
 		}
 		if box, err = db.Seed(ctx); err != nil {

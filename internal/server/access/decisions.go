@@ -13,7 +13,7 @@ type question struct {
 	role      Role
 	shops     string
 	action    Action
-	shop      rotation.ShopName
+	shop      rotation.Name
 }
 
 // decisions remembers answers about key reads and acknowledgements, which

@@ -74,7 +74,7 @@ func New(options Options) (*Gate, error) {
 type Request struct {
 	Principal  *Principal
 	Action     Action
-	Shop       rotation.ShopName   // empty if it concerns no one shop
+	Shop       rotation.Name       // empty if it concerns no one shop
 	Subject    string              // the consumer, token or rotation
 	Generation rotation.Generation // of a key that is about to be sent
 }

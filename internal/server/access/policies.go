@@ -27,7 +27,7 @@ func (g *Gate) addPolicies(name string, text []byte) error {
 }
 
 // May decides without recording. It is for choosing what a list or a page shows.
-func (g *Gate) May(p *Principal, action Action, shop rotation.ShopName) bool {
+func (g *Gate) May(p *Principal, action Action, shop rotation.Name) bool {
 	// Lists ask once for each shop, which would only push other answers out.
 	if action != ReadKey && action != Acknowledge {
 		return g.decide(p, action, shop)
@@ -35,7 +35,7 @@ func (g *Gate) May(p *Principal, action Action, shop rotation.ShopName) bool {
 	return g.decisions.of(question{p.Name, p.Role, p.shopList(), action, shop}, func() bool { return g.decide(p, action, shop) })
 }
 
-func (g *Gate) decide(p *Principal, action Action, shop rotation.ShopName) bool {
+func (g *Gate) decide(p *Principal, action Action, shop rotation.Name) bool {
 	resource := cedar.NewEntityUID("Shop", cedar.String(shop))
 	if shop == "" {
 		resource = cedar.NewEntityUID("Server", "keyrelay")

@@ -22,8 +22,8 @@ const maxShops = 1000
 
 // A Grant is a role, for some shops or, if none is named, for all.
 type Grant struct {
-	Role  Role                `yaml:"role"`
-	Shops []rotation.ShopName `yaml:"shops"`
+	Role  Role            `yaml:"role"`
+	Shops []rotation.Name `yaml:"shops"`
 }
 
 // Check refuses a grant that would not mean what it seems to.

@@ -49,7 +49,7 @@ type Options struct {
 type api struct {
 	Options
 	huma    huma.API
-	parties parties
+	waiters waiterGroups
 }
 
 func init() {

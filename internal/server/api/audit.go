@@ -44,7 +44,7 @@ func (a *api) listAudit(ctx context.Context, in *struct {
 		},
 		cursor: func(e audit.Entry) string { return fmt.Sprint(e.Seq) },
 		view: func(e audit.Entry) (client.AuditEntry, bool) {
-			return client.AuditEntry(e), a.may(ctx, access.ReadAudit, rotation.ShopName(e.Shop))
+			return client.AuditEntry(e), a.may(ctx, access.ReadAudit, rotation.Name(e.Shop))
 		},
 	}.page(in.Paging)
 }

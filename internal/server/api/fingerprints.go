@@ -24,6 +24,6 @@ func (a *api) identify(ctx context.Context, in *struct {
 	} else if err != nil {
 		return nil, err
 	}
-	live := generation == s.Key.Generation && s.Key.Status != rotation.Rejected
+	live := generation == s.Key.Generation && s.Key.Status != rotation.KeyRejected
 	return &reply[client.KnownKey]{client.KnownKey{Shop: string(s.Name), Generation: int64(generation), Live: live}}, nil
 }

@@ -37,7 +37,7 @@ func (a *api) allow(ctx context.Context, action access.Action) error {
 	return a.Gate.Allow(ctx, request)
 }
 
-func (a *api) may(ctx context.Context, action access.Action, shop rotation.ShopName) bool {
+func (a *api) may(ctx context.Context, action access.Action, shop rotation.Name) bool {
 	return a.Gate.May(callerOf(ctx).Principal, action, shop)
 }
 
@@ -89,12 +89,12 @@ func (a *api) admit(c *gin.Context, action access.Action) (who *caller, err erro
 
 // shopConcerned is empty for an unknown rotation, so a caller who
 // is limited to some shops cannot tell that from another shop's.
-func (a *api) shopConcerned(c *gin.Context) (rotation.ShopName, error) {
+func (a *api) shopConcerned(c *gin.Context) (rotation.Name, error) {
 	id := c.Param("id")
 	if id == "" {
-		return rotation.ShopName(c.Param("shop")), nil
+		return rotation.Name(c.Param("shop")), nil
 	}
-	r, err := a.Ledger.Rotation(c.Request.Context(), rotation.ID(id))
+	r, err := a.Ledger.Rotation(c.Request.Context(), rotation.RotationID(id))
 	if errors.Is(err, rotation.ErrNoRotation) {
 		return "", nil
 	} else if err != nil {

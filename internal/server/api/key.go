@@ -87,7 +87,7 @@ func (a *api) readKey(ctx context.Context, who *caller, known apikey.Fingerprint
 	key, head, err := a.Engine.Key(ctx, who.Shop, known)
 	switch {
 	case rotation.NoNewKey(key, err):
-		return a.waitTogether(ctx, who, partyID{who.token, who.Shop, known, head}, wait)
+		return a.waitTogether(ctx, who, waiterGroupID{who.token, who.Shop, known, head}, wait)
 	case err != nil:
 		return reading{}, err
 	}
@@ -108,8 +108,8 @@ func (a *api) readCurrent(ctx context.Context, who *caller) (reading, error) {
 
 // waitTogether waits as one of a party. One member leads: it waits for the commit,
 // and has the token checked and the reading recorded. Only then do the others wake.
-func (a *api) waitTogether(ctx context.Context, who *caller, id partyID, wait time.Duration) (reading, error) {
-	p, leave := a.parties.join(id)
+func (a *api) waitTogether(ctx context.Context, who *caller, id waiterGroupID, wait time.Duration) (reading, error) {
+	p, leave := a.waiters.join(id)
 	defer leave()
 	deadline := time.Now().Add(wait)
 	timer := time.NewTimer(wait)
@@ -117,7 +117,7 @@ func (a *api) waitTogether(ctx context.Context, who *caller, id partyID, wait ti
 	select {
 	case <-p.lead:
 		return p.leadWith(ctx, func() (reading, error) { return a.waitAlone(ctx, who, id.known, time.Until(deadline)) })
-	case <-p.over:
+	case <-p.done:
 		if !p.got.key.IsZero() {
 			return a.record(ctx, who, p.got)
 		}

@@ -73,5 +73,5 @@ type Named[Name ~string] struct {
 
 // InShop is the input, or part of it, of a route under /v1/shops/{shop}.
 type InShop struct {
-	Shop rotation.ShopName `path:"shop"`
+	Shop rotation.Name `path:"shop"`
 }

@@ -8,62 +8,62 @@ import (
 	"github.com/keyrelay/keyrelay/internal/rotation"
 )
 
-// A party is the readers that wait with one token for one shop's next key, as the
+// A waiterGroup is the readers that wait with one token for one shop's next key, as the
 // instances of a consumer do. If each asked the database for itself at the commit,
 // every query would queue behind the whole crowd.
-type party struct {
+type waiterGroup struct {
 	lead    chan struct{} // has a value while no member leads
-	over    chan struct{} // closed when the leader has a key, or has failed
+	done    chan struct{} // closed when the leader has a key, or has failed
 	got     reading       // zero if it failed, and each member must find out for itself
 	members int           // guarded by parties.mu
 }
 
-// A partyID includes the head that its members saw when they came, so that what
+// A waiterGroupID includes the head that its members saw when they came, so that what
 // their leader reads is newer than that.
-type partyID struct {
+type waiterGroupID struct {
 	token string
-	shop  rotation.ShopName
+	shop  rotation.Name
 	known apikey.Fingerprint
 	seen  rotation.Head
 }
 
 // leadWith ends the party with what read returns. If only the leader's own wait
 // has ended, the next member leads.
-func (p *party) leadWith(ctx context.Context, read func() (reading, error)) (got reading, err error) {
+func (p *waiterGroup) leadWith(ctx context.Context, read func() (reading, error)) (got reading, err error) {
 	defer func() {
 		if rotation.NoNewKey(got.key, err) || ctx.Err() != nil {
 			p.lead <- struct{}{}
 			return
 		}
 		p.got = got
-		close(p.over)
+		close(p.done)
 	}()
 	return read()
 }
 
-func (p *party) isOver() bool {
+func (p *waiterGroup) isDone() bool {
 	select {
-	case <-p.over:
+	case <-p.done:
 		return true
 	default:
 		return false
 	}
 }
 
-type parties struct {
+type waiterGroups struct {
 	mu  sync.Mutex
-	all map[partyID]*party
+	all map[waiterGroupID]*waiterGroup
 }
 
-func (ps *parties) join(id partyID) (p *party, leave func()) {
+func (ps *waiterGroups) join(id waiterGroupID) (p *waiterGroup, leave func()) {
 	ps.mu.Lock()
 	defer ps.mu.Unlock()
 	p = ps.all[id]
-	if p == nil || p.isOver() {
-		p = &party{lead: make(chan struct{}, 1), over: make(chan struct{})}
+	if p == nil || p.isDone() {
+		p = &waiterGroup{lead: make(chan struct{}, 1), done: make(chan struct{})}
 		p.lead <- struct{}{}
 		if ps.all == nil {
-			ps.all = map[partyID]*party{}
+			ps.all = map[waiterGroupID]*waiterGroup{}
 		}
 		ps.all[id] = p
 	}

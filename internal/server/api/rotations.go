@@ -65,14 +65,14 @@ func (a *api) rotate(ctx context.Context, in *struct {
 	if err != nil {
 		return nil, err
 	}
-	r = a.await(ctx, r, wait, (*rotation.Rotation).Rests)
-	if r.State == rotation.Failed || r.State == rotation.Refused {
+	r = a.await(ctx, r, wait, (*rotation.Rotation).NeedsNoWait)
+	if r.State == rotation.Failed || r.State == rotation.Rejected {
 		return nil, keyRejected(r, r.Summary())
 	}
 	return replyWith(r), nil
 }
 
-func (a *api) submit(ctx context.Context, shop rotation.ShopName, text string, request rotation.Request, wait time.Duration) (*rotateReply, error) {
+func (a *api) submit(ctx context.Context, shop rotation.Name, text string, request rotation.Request, wait time.Duration) (*rotateReply, error) {
 	key, err := apikey.Parse([]byte(text))
 	if err != nil {
 		return nil, err
@@ -81,8 +81,8 @@ func (a *api) submit(ctx context.Context, shop rotation.ShopName, text string, r
 	if err != nil {
 		return nil, notSaved(err)
 	}
-	r = a.await(ctx, r, wait, func(r *rotation.Rotation) bool { return r.Rests() || r.Rejected(key.Fingerprint()) })
-	if r.Rejected(key.Fingerprint()) || r.State == rotation.Failed {
+	r = a.await(ctx, r, wait, func(r *rotation.Rotation) bool { return r.NeedsNoWait() || r.TurnedDown(key.Fingerprint()) })
+	if r.TurnedDown(key.Fingerprint()) || r.State == rotation.Failed {
 		why := r.Summary()
 		if r.State != rotation.AwaitingKey && r.Fingerprint != key.Fingerprint() {
 			why = "The vendor rejects the key; the rotation has taken another since."
@@ -117,9 +117,9 @@ func (a *api) await(ctx context.Context, r *rotation.Rotation, wait time.Duratio
 }
 
 func (a *api) getRotation(ctx context.Context, in *struct {
-	ID   rotation.ID `path:"id"`
-	Wait string      `query:"wait" default:"0s" doc:"How long to wait for the timeline to grow past seen, up to 5m."`
-	Seen int         `query:"seen" minimum:"0"`
+	ID   rotation.RotationID `path:"id"`
+	Wait string              `query:"wait" default:"0s" doc:"How long to wait for the timeline to grow past seen, up to 5m."`
+	Seen int                 `query:"seen" minimum:"0"`
 },
 ) (*reply[client.Rotation], error) {
 	wait, err := parseWait(in.Wait)
@@ -153,8 +153,8 @@ func (a *api) listRotations(ctx context.Context, in *struct {
 }
 
 func (a *api) cancelRotation(ctx context.Context, in *struct {
-	ID    rotation.ID `path:"id"`
-	Force bool        `query:"force" doc:"For admins: also end a rotation that is probing, and drop its key."`
+	ID    rotation.RotationID `path:"id"`
+	Force bool                `query:"force" doc:"For admins: also end a rotation that is probing, and drop its key."`
 },
 ) (*reply[client.Rotation], error) {
 	if in.Force {

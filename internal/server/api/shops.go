@@ -23,7 +23,7 @@ func (a *api) shopRoutes() {
 func (a *api) listShops(ctx context.Context, in *Paging) (*reply[client.Page[client.Shop]], error) {
 	return lister[*rotation.Shop, client.Shop]{
 		fetch: func(p Paging) ([]*rotation.Shop, error) {
-			return a.Ledger.Shops(ctx, rotation.ShopName(p.Cursor), p.Limit)
+			return a.Ledger.Shops(ctx, rotation.Name(p.Cursor), p.Limit)
 		},
 		cursor: func(s *rotation.Shop) string { return string(s.Name) },
 		view: func(s *rotation.Shop) (client.Shop, bool) {
@@ -42,7 +42,7 @@ func (a *api) putShop(ctx context.Context, in *struct {
 
 func specOf(body client.ShopSpec) rotation.Spec {
 	spec := rotation.Spec{
-		Account: rotation.Account{Environment: rotation.EnvironmentName(body.Environment), ShopID: rotation.ShopID(body.ShopID)},
+		Account: rotation.Account{Environment: rotation.EnvironmentName(body.Environment), ShopID: rotation.ID(body.ShopID)},
 		Issuer:  rotation.IssuerName(body.Issuer),
 	}
 	if body.Schedule != nil {

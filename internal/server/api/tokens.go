@@ -28,7 +28,7 @@ func (a *api) createToken(ctx context.Context, in *struct{ Body client.TokenSpec
 	if err := a.allow(ctx, access.CreateToken); err != nil {
 		return nil, err
 	}
-	grant := access.Grant{Role: access.Role(in.Body.Role), Shops: viewAll(in.Body.Shops, func(name string) rotation.ShopName { return rotation.ShopName(name) })}
+	grant := access.Grant{Role: access.Role(in.Body.Role), Shops: viewAll(in.Body.Shops, func(name string) rotation.Name { return rotation.Name(name) })}
 	token, secret, err := a.Gate.CreateToken(ctx, access.Principal{Name: in.Body.Name, Grant: grant}, ttl)
 	if err != nil {
 		return nil, err
@@ -51,6 +51,6 @@ func (a *api) revokeToken(ctx context.Context, in *Named[string]) (*struct{}, er
 }
 
 func tokenView(t *access.Token) client.Token {
-	shops := viewAll(t.Shops, func(name rotation.ShopName) string { return string(name) })
+	shops := viewAll(t.Shops, func(name rotation.Name) string { return string(name) })
 	return client.Token{Name: t.Name, Role: client.Role(t.Role), Shops: shops, CreatedAt: t.CreatedAt, ExpiresAt: optional(t.ExpiresAt)}
 }

@@ -93,7 +93,7 @@ func RotationView(r *rotation.Rotation) client.Rotation {
 		Consumers:   viewAll(r.Consumers, func(c *rotation.Receipt) client.Consumer { return receiptView(r.Shop, c) }),
 		Warnings:    r.AllWarnings(),
 		Timeline: viewAll(r.Timeline, func(e rotation.Entry) client.TimelineEntry {
-			return client.TimelineEntry{At: e.At, Step: string(e.Step), Detail: e.Detail}
+			return client.TimelineEntry{At: e.At, Step: string(e.Kind), Detail: e.Detail}
 		}),
 	}
 }
@@ -109,7 +109,7 @@ func consumerView(s *rotation.Shop, c *rotation.Consumer, now time.Time) client.
 	return view
 }
 
-func receiptView(shop rotation.ShopName, r *rotation.Receipt) client.Consumer {
+func receiptView(shop rotation.Name, r *rotation.Receipt) client.Consumer {
 	return client.Consumer{
 		Name: string(r.Name), State: client.ConsumerState(r.State), Generation: int64(r.Generation), DelayMS: r.DelayMS,
 		Error: r.Explain(shop), Warning: r.Expiry,

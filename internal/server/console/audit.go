@@ -30,7 +30,7 @@ func (c *console) audit(ctx context.Context, v *visit) error {
 		Older   int64
 	}{Filter: filter}
 	for _, e := range entries {
-		if c.Gate.May(v.principal, access.ReadAudit, rotation.ShopName(e.Shop)) {
+		if c.Gate.May(v.principal, access.ReadAudit, rotation.Name(e.Shop)) {
 			data.Entries = append(data.Entries, e)
 		}
 	}

@@ -85,7 +85,7 @@ type visit struct {
 	principal *access.Principal
 }
 
-func (v *visit) shopName() rotation.ShopName { return rotation.ShopName(v.Param("shop")) }
+func (v *visit) shopName() rotation.Name { return rotation.Name(v.Param("shop")) }
 
 func (v *visit) name() rotation.Principal { return rotation.Principal(v.principal.Name) }
 

@@ -60,7 +60,7 @@ type frame[T any] struct {
 
 // May lets a page leave out what the visitor could not use.
 func (f frame[T]) May(action access.Action, shop string) bool {
-	return f.gate.May(f.Principal, action, rotation.ShopName(shop))
+	return f.gate.May(f.Principal, action, rotation.Name(shop))
 }
 
 // When says how far a time is from now.

@@ -85,7 +85,7 @@ func timelinePath(r *rotation.Rotation) string {
 
 // rotation refuses another shop's: the gate has judged the shop in the URL.
 func (c *console) rotation(ctx context.Context, v *visit) (*rotation.Rotation, error) {
-	r, err := c.Ledger.Rotation(ctx, rotation.ID(v.Param("id")))
+	r, err := c.Ledger.Rotation(ctx, rotation.RotationID(v.Param("id")))
 	if err == nil && r.Shop != v.shopName() {
 		return nil, rotation.ErrNoRotation
 	}

@@ -7,15 +7,15 @@ import (
 	"github.com/keyrelay/keyrelay/internal/rotation"
 )
 
-// saveClaims reserves a shop's locations, and fails if another shop has one of them.
-func (t *tx) saveClaims(ctx context.Context, s *rotation.Shop) error {
-	if s.Claims == nil {
+// saveReservations reserves a shop's locations, and fails if another shop has one of them.
+func (t *tx) saveReservations(ctx context.Context, s *rotation.Shop) error {
+	if s.Reservations == nil {
 		return nil
 	}
 	// No unique index can say that a whole secret excludes each of its fields.
-	t.exclusive(claimsLock)
+	t.exclusive(reservationsLock)
 	t.exec(`DELETE FROM claims WHERE shop = $1`, s.Name)
-	for _, claim := range s.Claims {
+	for _, claim := range s.Reservations {
 		holders, err := collect(ctx, t, column[string], `SELECT shop FROM claims WHERE secret = $1 AND (field = $2 OR field = '' OR $2 = '')`, claim.Secret, claim.Field)
 		if err != nil {
 			return err

@@ -52,7 +52,7 @@ func (h *heartbeats) forget(saved map[instanceKey]int64) {
 }
 
 // Touch implements [rotation.Ledger]. It writes nothing: see [Ledger.SaveHeartbeats].
-func (l *Ledger) Touch(ctx context.Context, shop rotation.ShopName, i rotation.Instance) (bool, error) {
+func (l *Ledger) Touch(ctx context.Context, shop rotation.Name, i rotation.Instance) (bool, error) {
 	key := instanceKey{shop, i.Consumer, i.Name}
 	last, err := l.instances.get(ctx, key, func(ctx context.Context) (last lastAck, err error) {
 		err = l.reader.QueryRowContext(ctx, `SELECT owner, fingerprint, problem FROM instances WHERE shop = $1 AND consumer = $2 AND name = $3`, shop, i.Consumer, i.Name).

@@ -8,7 +8,7 @@ import (
 )
 
 type instanceKey struct {
-	shop     rotation.ShopName
+	shop     rotation.Name
 	consumer rotation.ConsumerName
 	name     string
 }
@@ -16,7 +16,7 @@ type instanceKey struct {
 // instancesOf returns the statement, if one is needed, that gives a run of shops their
 // instances. Outside a transaction, those may be a moment newer than the shops.
 func (l *Ledger) instancesOf(shops []*rotation.Shop) []statement {
-	wanting := map[rotation.ShopName]*rotation.Shop{}
+	wanting := map[rotation.Name]*rotation.Shop{}
 	for _, s := range shops {
 		if slices.ContainsFunc(s.Consumers, func(c *rotation.Consumer) bool { return c.HasInstances }) {
 			wanting[s.Name] = s
@@ -26,7 +26,7 @@ func (l *Ledger) instancesOf(shops []*rotation.Shop) []statement {
 		return nil
 	}
 	found := func(from row) error {
-		var shop rotation.ShopName
+		var shop rotation.Name
 		var i rotation.Instance
 		var seen int64
 		err := from.Scan(&shop, &i.Consumer, &i.Name, &i.Owner, &i.Fingerprint, &i.Generation, &i.DelayMS, &i.Problem, &seen)

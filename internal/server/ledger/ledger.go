@@ -38,7 +38,7 @@ type Ledger struct {
 	log            *slog.Logger
 
 	watchers   watchers
-	heads      lookup[rotation.ShopName, rotation.Head]
+	heads      lookup[rotation.Name, rotation.Head]
 	tokens     lookup[access.TokenHash, *access.Token]
 	instances  lookup[instanceKey, lastAck]
 	heartbeats heartbeats

@@ -15,16 +15,16 @@ import (
 )
 
 // Shop implements [rotation.Ledger].
-func (l *Ledger) Shop(ctx context.Context, name rotation.ShopName) (*rotation.Shop, error) {
+func (l *Ledger) Shop(ctx context.Context, name rotation.Name) (*rotation.Shop, error) {
 	return l.loadShop(ctx, l.reader, name)
 }
 
 // Shops returns up to limit shops that come after a name, in order of name.
-func (l *Ledger) Shops(ctx context.Context, after rotation.ShopName, limit int) ([]*rotation.Shop, error) {
+func (l *Ledger) Shops(ctx context.Context, after rotation.Name, limit int) ([]*rotation.Shop, error) {
 	return l.loadShops(ctx, l.reader, `WHERE name > $1 ORDER BY name LIMIT $2`, after, limit)
 }
 
-func (l *Ledger) loadShop(ctx context.Context, q querier, name rotation.ShopName) (*rotation.Shop, error) {
+func (l *Ledger) loadShop(ctx context.Context, q querier, name rotation.Name) (*rotation.Shop, error) {
 	shops, err := l.loadShops(ctx, q, `WHERE name = $1`, name)
 	return first(shops, err, rotation.ErrNoShop)
 }
@@ -69,7 +69,7 @@ func scanRotation(from row) (*rotation.Rotation, error) {
 }
 
 // Head implements [rotation.Ledger].
-func (l *Ledger) Head(ctx context.Context, name rotation.ShopName) (rotation.Head, error) {
+func (l *Ledger) Head(ctx context.Context, name rotation.Name) (rotation.Head, error) {
 	return l.heads.get(ctx, name, func(ctx context.Context) (head rotation.Head, err error) {
 		err = l.reader.QueryRowContext(ctx, `SELECT environment, shop_id, generation, fingerprint, key_status FROM shops WHERE name = $1`, name).
 			Scan(&head.Environment, &head.ShopID, &head.Generation, &head.Fingerprint, &head.Status)
@@ -81,14 +81,14 @@ func (l *Ledger) Head(ctx context.Context, name rotation.ShopName) (rotation.Hea
 }
 
 // Rotation implements [rotation.Ledger].
-func (l *Ledger) Rotation(ctx context.Context, id rotation.ID) (*rotation.Rotation, error) {
+func (l *Ledger) Rotation(ctx context.Context, id rotation.RotationID) (*rotation.Rotation, error) {
 	found, err := collect(ctx, l.reader, scanRotation, `SELECT doc FROM rotations WHERE id = $1`, id)
 	return first(found, err, rotation.ErrNoRotation)
 }
 
 // Rotations returns up to limit of a shop's rotations, newest first. With a
 // serial other than zero, it returns those before it.
-func (l *Ledger) Rotations(ctx context.Context, shop rotation.ShopName, before rotation.Serial, limit int) ([]*rotation.Rotation, error) {
+func (l *Ledger) Rotations(ctx context.Context, shop rotation.Name, before rotation.Serial, limit int) ([]*rotation.Rotation, error) {
 	if _, err := l.Head(ctx, shop); err != nil {
 		return nil, err
 	}
@@ -99,12 +99,12 @@ func (l *Ledger) Rotations(ctx context.Context, shop rotation.ShopName, before r
 }
 
 // Due implements [rotation.Ledger].
-func (l *Ledger) Due(ctx context.Context, what rotation.Errand, now time.Time, limit int) ([]rotation.ShopName, error) {
-	names := column[rotation.ShopName]
+func (l *Ledger) Due(ctx context.Context, what rotation.DueKind, now time.Time, limit int) ([]rotation.Name, error) {
+	names := column[rotation.Name]
 	switch what {
-	case rotation.ToAdvance:
+	case rotation.DueToAdvance:
 		return collect(ctx, l.reader, names, `SELECT name FROM shops WHERE wake_at <= $1 ORDER BY busy DESC, wake_at LIMIT $2`, now.UnixMilli(), limit)
-	case rotation.ToCheck:
+	case rotation.DueToCheck:
 		return collect(ctx, l.reader, names, `SELECT name FROM shops WHERE check_at <= $1 ORDER BY check_at LIMIT $2`, now.UnixMilli(), limit)
 	default:
 		return collect(ctx, l.reader, names, `SELECT name FROM shops WHERE busy LIMIT $1`, limit)
@@ -127,7 +127,7 @@ func (l *Ledger) ShopWithKey(ctx context.Context, key apikey.Fingerprint) (*rota
 func (l *Ledger) AllShops(ctx context.Context) iter.Seq2[*rotation.Shop, error] {
 	const batch = 200
 	return func(yield func(*rotation.Shop, error) bool) {
-		for after := rotation.ShopName(""); ; {
+		for after := rotation.Name(""); ; {
 			shops, err := l.Shops(ctx, after, batch)
 			if err != nil {
 				yield(nil, err)

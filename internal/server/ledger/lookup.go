@@ -52,42 +52,44 @@ func (c *cache[K, V]) drop(keys []K) func() {
 	return c.mu.Unlock
 }
 
-// A carpool is the lookup for PostgreSQL, where other nodes write too and nothing
+// A queryBatcher is the lookup for PostgreSQL, where other nodes write too and nothing
 // may be cached. Callers share a query, but only one that leaves after they came.
-type carpool[K comparable, V any] struct {
+type queryBatcher[K comparable, V any] struct {
 	mu   sync.Mutex
-	last map[K]*ride[V]
+	last map[K]*batch[V]
 }
 
-type ride[V any] struct {
-	left bool
-	back chan struct{}
-	row  V
-	err  error
+type batch[V any] struct {
+	started  bool
+	finished chan struct{}
+	row      V
+	err      error
 }
 
-func newCarpool[K comparable, V any]() *carpool[K, V] { return &carpool[K, V]{last: map[K]*ride[V]{}} }
+func newQueryBatcher[K comparable, V any]() *queryBatcher[K, V] {
+	return &queryBatcher[K, V]{last: map[K]*batch[V]{}}
+}
 
-func (c *carpool[K, V]) get(ctx context.Context, key K, load func(context.Context) (V, error)) (V, error) {
+func (c *queryBatcher[K, V]) get(ctx context.Context, key K, load func(context.Context) (V, error)) (V, error) {
 	c.mu.Lock()
 	ahead := c.last[key]
-	if ahead != nil && !ahead.left {
+	if ahead != nil && !ahead.started {
 		c.mu.Unlock()
-		<-ahead.back
+		<-ahead.finished
 		return ahead.row, ahead.err
 	}
-	r := &ride[V]{left: ahead == nil, back: make(chan struct{})}
+	r := &batch[V]{started: ahead == nil, finished: make(chan struct{})}
 	c.last[key] = r
 	c.mu.Unlock()
 
-	defer close(r.back)
+	defer close(r.finished)
 	// The others depend on this query, so its driver's going away does not end it.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 5*time.Second)
 	defer cancel()
 	if ahead != nil {
-		<-ahead.back
+		<-ahead.finished
 		c.mu.Lock()
-		r.left = true
+		r.started = true
 		c.mu.Unlock()
 	}
 	r.row, r.err = load(ctx)
@@ -99,4 +101,4 @@ func (c *carpool[K, V]) get(ctx context.Context, key K, load func(context.Contex
 	return r.row, r.err
 }
 
-func (*carpool[K, V]) drop([]K) func() { return func() {} }
+func (*queryBatcher[K, V]) drop([]K) func() { return func() {} }

@@ -45,9 +45,9 @@ func OpenPostgres(ctx context.Context, url string, log *slog.Logger) (*Ledger, e
 	db.SetMaxOpenConns(16)
 	db.SetMaxIdleConns(16)
 	l := &Ledger{writer: pool{db}, reader: pool{db}, postgres: true, log: log, driver: riverdatabasesql.NewWithPgxListener(db, listeners)}
-	l.heads = newCarpool[rotation.ShopName, rotation.Head]()
-	l.tokens = newCarpool[access.TokenHash, *access.Token]()
-	l.instances = newCarpool[instanceKey, lastAck]()
+	l.heads = newQueryBatcher[rotation.Name, rotation.Head]()
+	l.tokens = newQueryBatcher[access.TokenHash, *access.Token]()
+	l.instances = newQueryBatcher[instanceKey, lastAck]()
 	l.closers = append(l.closers, db.Close, func() error { listeners.Close(); return nil })
 	if err := l.migrateAlone(ctx, config.ConnConfig); err != nil {
 		return nil, errors.Join(err, l.Close())
@@ -128,7 +128,7 @@ func (l *Ledger) relayOne(ctx context.Context, conn *pgx.Conn) error {
 		return conn.Ping(pinging)
 	}
 	var change rotation.Change
-	var shop rotation.ShopName
+	var shop rotation.Name
 	if _, err := fmt.Sscan(news.Payload, &change, &shop); err == nil {
 		l.watchers.wake(topic{shop, change})
 	}

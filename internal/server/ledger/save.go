@@ -19,9 +19,9 @@ func (l *Ledger) Create(ctx context.Context, s *rotation.Shop) error {
 		if err != nil {
 			return err
 		} else if created {
-			return t.saveClaims(ctx, s)
+			return t.saveReservations(ctx, s)
 		}
-		others, err := collect(ctx, t, column[rotation.ShopName], `SELECT name FROM shops WHERE environment = $1 AND shop_id = $2 AND name <> $3`, s.Environment, s.ShopID, s.Name)
+		others, err := collect(ctx, t, column[rotation.Name], `SELECT name FROM shops WHERE environment = $1 AND shop_id = $2 AND name <> $3`, s.Environment, s.ShopID, s.Name)
 		holder, err := first(others, err, rotation.ErrShopExists)
 		if err != nil {
 			return err
@@ -31,11 +31,11 @@ func (l *Ledger) Create(ctx context.Context, s *rotation.Shop) error {
 }
 
 // Update implements [rotation.Ledger]. It writes only the rows that changed.
-func (l *Ledger) Update(ctx context.Context, name rotation.ShopName, change func(*rotation.Shop) error) error {
+func (l *Ledger) Update(ctx context.Context, name rotation.Name, change func(*rotation.Shop) error) error {
 	return l.write(ctx, func(ctx context.Context, t *tx) error { return l.update(ctx, t, name, change) })
 }
 
-func (l *Ledger) update(ctx context.Context, t *tx, name rotation.ShopName, change func(*rotation.Shop) error) error {
+func (l *Ledger) update(ctx context.Context, t *tx, name rotation.Name, change func(*rotation.Shop) error) error {
 	s, err := l.lockShop(ctx, t, name)
 	if err != nil {
 		return err
@@ -69,7 +69,7 @@ func (l *Ledger) update(ctx context.Context, t *tx, name rotation.ShopName, chan
 
 // lockShop loads a shop that no other transaction may change. The lock is a
 // statement of its own: one that waited for it would see the rotations of before.
-func (l *Ledger) lockShop(ctx context.Context, t *tx, name rotation.ShopName) (*rotation.Shop, error) {
+func (l *Ledger) lockShop(ctx context.Context, t *tx, name rotation.Name) (*rotation.Shop, error) {
 	locked := !t.postgres
 	if !locked {
 		t.waiting = append(t.waiting, statement{`SELECT FROM shops WHERE name = $1 FOR UPDATE`, []any{name}, func(row) error {
@@ -87,7 +87,7 @@ func (l *Ledger) lockShop(ctx context.Context, t *tx, name rotation.ShopName) (*
 // shopRows is a shop as stored, in a form that can be compared.
 type shopRows struct {
 	shop      shopRow
-	rotations map[rotation.ID]rotationRow
+	rotations map[rotation.RotationID]rotationRow
 	instances map[instanceKey]rotation.Instance
 }
 
@@ -103,7 +103,7 @@ type rotationRow struct {
 }
 
 func rowsOf(s *rotation.Shop) shopRows {
-	rows := shopRows{shopRow{encode(s), millis(s.WakeAt), s.Busy}, map[rotation.ID]rotationRow{}, map[instanceKey]rotation.Instance{}}
+	rows := shopRows{shopRow{encode(s), millis(s.WakeAt), s.Busy}, map[rotation.RotationID]rotationRow{}, map[instanceKey]rotation.Instance{}}
 	for _, r := range s.Rotations {
 		rows.rotations[r.ID] = rotationRow{encode(r), s.Live(r)}
 	}
@@ -129,7 +129,7 @@ func (l *Ledger) save(ctx context.Context, t *tx, s *rotation.Shop, before shopR
 	}
 	t.saveRotations(s, before, after)
 	t.saveInstances(before, after)
-	if err := t.saveClaims(ctx, s); err != nil {
+	if err := t.saveReservations(ctx, s); err != nil {
 		return err
 	}
 	return l.enqueue(ctx, t, s.Outbox)

@@ -38,9 +38,9 @@ func loadSeed(ctx context.Context, q querier) (seal.Box, error) {
 	return base64.StdEncoding.DecodeString(found[0])
 }
 
-// Plant stores the seed and the head of the empty audit trail, unless another
+// StoreSeed stores the seed and the head of the empty audit trail, unless another
 // node has just stored its own.
-func (l *Ledger) Plant(ctx context.Context, seed seal.Box, head audit.Head) error {
+func (l *Ledger) StoreSeed(ctx context.Context, seed seal.Box, head audit.Head) error {
 	return l.write(ctx, func(ctx context.Context, t *tx) error {
 		planted, err := touches(ctx, t, `INSERT INTO settings VALUES ($1, $2) ON CONFLICT DO NOTHING RETURNING 1`, seedSetting, base64.StdEncoding.EncodeToString(seed))
 		if planted {

@@ -32,7 +32,7 @@ func OpenSQLite(ctx context.Context, dir string, log *slog.Logger) (*Ledger, err
 		return nil, fmt.Errorf("another Keyrelay server is using %s; stop it, or use PostgreSQL for several nodes", dir)
 	}
 	l := &Ledger{log: log, doorbell: make(chan struct{}, 1), closers: []func() error{lock.Unlock}}
-	l.heads = newCache[rotation.ShopName, rotation.Head]()
+	l.heads = newCache[rotation.Name, rotation.Head]()
 	l.tokens = newCache[access.TokenHash, *access.Token]()
 	l.instances = newCache[instanceKey, lastAck]()
 	if err := l.openSQLite(ctx, filepath.Join(dir, SQLiteFile)); err != nil {

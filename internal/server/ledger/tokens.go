@@ -61,7 +61,7 @@ func (l *Ledger) selectTokens(ctx context.Context, where string, args ...any) ([
 		var expires sql.NullInt64
 		err := from.Scan(&token.Name, &token.Role, &shops, &created, &expires)
 		for shop := range strings.FieldsSeq(shops) {
-			token.Shops = append(token.Shops, rotation.ShopName(shop))
+			token.Shops = append(token.Shops, rotation.Name(shop))
 		}
 		token.CreatedAt = time.UnixMilli(created).UTC()
 		token.ExpiresAt = timeOf(expires)

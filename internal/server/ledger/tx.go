@@ -29,7 +29,7 @@ type tx struct {
 
 // outdated lists the rows that a transaction changes and that a lookup may have cached.
 type outdated struct {
-	heads     []rotation.ShopName
+	heads     []rotation.Name
 	tokens    []access.TokenHash
 	instances []instanceKey
 }
@@ -137,6 +137,6 @@ type lockID int64
 
 const (
 	migrationLock lockID = 0x6b72_0001 + iota
-	claimsLock
+	reservationsLock
 	auditLock
 )

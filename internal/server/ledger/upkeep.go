@@ -28,7 +28,7 @@ func (l *Ledger) QueueDepth(ctx context.Context) (n int, err error) {
 // transaction. It refuses while any other node is connected.
 func (l *Ledger) Rewrite(ctx context.Context, reseal func(seal.Box) (seal.Box, error), change func(*rotation.Shop) error) error {
 	return l.writeWithin(ctx, time.Hour, func(ctx context.Context, t *tx) error {
-		if err := t.refuseCompany(ctx); err != nil {
+		if err := t.refuseOtherNodes(ctx); err != nil {
 			return err
 		}
 		if reseal != nil {
@@ -36,7 +36,7 @@ func (l *Ledger) Rewrite(ctx context.Context, reseal func(seal.Box) (seal.Box, e
 				return err
 			}
 		}
-		names, err := collect(ctx, t, column[rotation.ShopName], `SELECT name FROM shops`)
+		names, err := collect(ctx, t, column[rotation.Name], `SELECT name FROM shops`)
 		if err != nil {
 			return err
 		}
@@ -49,8 +49,8 @@ func (l *Ledger) Rewrite(ctx context.Context, reseal func(seal.Box) (seal.Box, e
 	})
 }
 
-// refuseCompany has nothing to do on SQLite, where the directory is locked.
-func (t *tx) refuseCompany(ctx context.Context) error {
+// refuseOtherNodes has nothing to do on SQLite, where the directory is locked.
+func (t *tx) refuseOtherNodes(ctx context.Context) error {
 	if !t.postgres {
 		return nil
 	}

@@ -8,7 +8,7 @@ import (
 )
 
 type topic struct {
-	shop   rotation.ShopName
+	shop   rotation.Name
 	change rotation.Change
 }
 
@@ -24,7 +24,7 @@ type signal struct {
 }
 
 // Watch implements [rotation.Ledger].
-func (l *Ledger) Watch(shop rotation.ShopName, change rotation.Change) (<-chan struct{}, func()) {
+func (l *Ledger) Watch(shop rotation.Name, change rotation.Change) (<-chan struct{}, func()) {
 	w, t := &l.watchers, topic{shop, change}
 	w.mu.Lock()
 	defer w.mu.Unlock()

@@ -41,10 +41,10 @@ func New(db *ledger.Ledger, channels []rotation.ChannelName, now func() time.Tim
 		}),
 	}
 	// A counter that is born at 1 shows no increase.
-	for _, outcome := range []rotation.State{rotation.Done, rotation.Refused, rotation.Failed, rotation.Superseded, rotation.Cancelled} {
+	for _, outcome := range []rotation.RotationState{rotation.Done, rotation.Rejected, rotation.Failed, rotation.Superseded, rotation.Cancelled} {
 		m.rotations.WithLabelValues(string(outcome))
 	}
-	for _, verdict := range []rotation.Verdict{rotation.Accepted, rotation.Rejected, rotation.Unknown} {
+	for _, verdict := range []rotation.KeyStatus{rotation.KeyAccepted, rotation.KeyRejected, rotation.KeyUnknown} {
 		m.probes.WithLabelValues(string(verdict))
 	}
 	return m
@@ -71,7 +71,7 @@ type counted struct {
 	probes *prometheus.CounterVec
 }
 
-func (c counted) Probe(ctx context.Context, account rotation.Account, key apikey.Key, lane rotation.Lane) rotation.Answer {
+func (c counted) Probe(ctx context.Context, account rotation.Account, key apikey.Key, lane rotation.Priority) rotation.ProbeResult {
 	answer := c.Vendor.Probe(ctx, account, key, lane)
 	c.probes.WithLabelValues(string(answer.Verdict)).Inc()
 	return answer

@@ -101,11 +101,11 @@ func gauges(s *rotation.Shop, now time.Time) map[*prometheus.Desc]float64 {
 		return values
 	}
 	values[keyAge] = now.Sub(s.Key.ChangedAt).Seconds()
-	values[keyRejected] = oneIf(s.Key.Status == rotation.Rejected && s.Key.Reported)
+	values[keyRejected] = oneIf(s.Key.Status == rotation.KeyRejected && s.Key.Reported)
 	values[laggingLocations] = 0
 	values[laggingConsumers] = 0
 	for _, l := range s.Locations {
-		values[laggingLocations] += oneIf(l.State != rotation.Verified && l.State != rotation.Written)
+		values[laggingLocations] += oneIf(l.State != rotation.LocationVerified && l.State != rotation.LocationWritten)
 	}
 	for _, c := range s.Consumers {
 		values[laggingConsumers] += oneIf(s.Standing(c, now).Lags())

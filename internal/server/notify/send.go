@@ -109,8 +109,8 @@ type Payload struct {
 	Type      rotation.EventType `json:"type"`
 	Timestamp time.Time          `json:"timestamp"`
 	Data      struct {
-		Shop        rotation.ShopName   `json:"shop"`
-		Rotation    rotation.ID         `json:"rotation"`
+		Shop        rotation.Name       `json:"shop"`
+		Rotation    rotation.RotationID `json:"rotation"`
 		Generation  rotation.Generation `json:"generation"`
 		Fingerprint apikey.Fingerprint  `json:"fingerprint"`
 		Message     string              `json:"message"`

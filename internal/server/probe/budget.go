@@ -37,7 +37,7 @@ func (p *Prober) budget(environment Environment, account rotation.Account, endpo
 	return b.(*budget)
 }
 
-func (b *budget) wait(ctx context.Context, lane rotation.Lane) error {
+func (b *budget) wait(ctx context.Context, lane rotation.Priority) error {
 	for lane != rotation.Urgent {
 		wait := b.take(lane)
 		if wait <= 0 {
@@ -56,7 +56,7 @@ func (b *budget) wait(ctx context.Context, lane rotation.Lane) error {
 }
 
 // take spends one probe, or returns how long to wait before asking again.
-func (b *budget) take(lane rotation.Lane) time.Duration {
+func (b *budget) take(lane rotation.Priority) time.Duration {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	now := time.Now()

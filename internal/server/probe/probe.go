@@ -52,7 +52,7 @@ func New(environments map[rotation.EnvironmentName]Environment) *Prober {
 }
 
 // Probe implements [rotation.Vendor].
-func (p *Prober) Probe(ctx context.Context, account rotation.Account, key apikey.Key, lane rotation.Lane) rotation.Answer {
+func (p *Prober) Probe(ctx context.Context, account rotation.Account, key apikey.Key, lane rotation.Priority) rotation.ProbeResult {
 	metadata, err := p.get(ctx, account, metadataEndpoint, key, lane)
 	if err != nil {
 		return unknown(err.Error())
@@ -61,7 +61,7 @@ func (p *Prober) Probe(ctx context.Context, account rotation.Account, key apikey
 	}
 	switch owner := metadata.shopID(account.ShopID); {
 	case owner == account.ShopID:
-		return rotation.Answer{Verdict: rotation.Accepted}
+		return rotation.ProbeResult{Verdict: rotation.KeyAccepted}
 	case owner != "":
 		return otherShop(fmt.Sprintf("the key is that of %s, not %s", owner, account.ShopID))
 	}
@@ -78,7 +78,7 @@ func (p *Prober) Probe(ctx context.Context, account rotation.Account, key apikey
 	case !proof.rateLimited && proof.resembles(metadata):
 		return unknown("two endpoints gave the same 200, so a proxy is probably answering for the vendor")
 	}
-	return rotation.Answer{Verdict: rotation.Accepted}
+	return rotation.ProbeResult{Verdict: rotation.KeyAccepted}
 }
 
 // Reach implements [rotation.Vendor]. It sends no key, and expects the vendor's 401.
@@ -91,7 +91,7 @@ func (p *Prober) Reach(ctx context.Context, environment rotation.EnvironmentName
 		if err != nil {
 			return nil, err
 		}
-		if answer := reply.refusal(); answer.Verdict != rotation.Rejected {
+		if answer := reply.refusal(); answer.Verdict != rotation.KeyRejected {
 			return nil, errors.New(answer.Why)
 		}
 		p.reached.Store(environment, time.Now())
@@ -114,7 +114,7 @@ func (e endpoint) path(account rotation.Account) string {
 	return shopsPath + url.PathEscape(string(account.ShopID)) + "/verification-data"
 }
 
-func (p *Prober) get(ctx context.Context, account rotation.Account, endpoint endpoint, key apikey.Key, lane rotation.Lane) (*reply, error) {
+func (p *Prober) get(ctx context.Context, account rotation.Account, endpoint endpoint, key apikey.Key, lane rotation.Priority) (*reply, error) {
 	environment, ok := p.environments[account.Environment]
 	if !ok {
 		return nil, fmt.Errorf("the server's configuration has no environment %q", account.Environment)
@@ -145,10 +145,10 @@ func (p *Prober) get(ctx context.Context, account rotation.Account, endpoint end
 	return reply, nil
 }
 
-func unknown(why string) rotation.Answer {
-	return rotation.Answer{Verdict: rotation.Unknown, Why: redact.Line(why)}
+func unknown(why string) rotation.ProbeResult {
+	return rotation.ProbeResult{Verdict: rotation.KeyUnknown, Why: redact.Line(why)}
 }
 
-func otherShop(why string) rotation.Answer {
-	return rotation.Answer{Verdict: rotation.Rejected, OtherShop: true, Why: redact.Line(why)}
+func otherShop(why string) rotation.ProbeResult {
+	return rotation.ProbeResult{Verdict: rotation.KeyRejected, OtherShop: true, Why: redact.Line(why)}
 }

@@ -32,13 +32,13 @@ func TestTellsOursFromDeadAndFromAnotherShops(t *testing.T) {
 		vendor := sandbox.New(options)
 		prober := proberFor(t, vendor)
 		dead, ours, theirs := vendor.Rotate("shop_a"), vendor.Rotate("shop_a"), vendor.Rotate("shop_b")
-		if got := prober.Probe(t.Context(), account, ours, rotation.Urgent); got.Verdict != rotation.Accepted {
+		if got := prober.Probe(t.Context(), account, ours, rotation.Urgent); got.Verdict != rotation.KeyAccepted {
 			t.Errorf("%+v: our key got %+v", options, got)
 		}
-		if got := prober.Probe(t.Context(), account, dead, rotation.Urgent); got.Verdict != rotation.Rejected || got.OtherShop {
+		if got := prober.Probe(t.Context(), account, dead, rotation.Urgent); got.Verdict != rotation.KeyRejected || got.OtherShop {
 			t.Errorf("%+v: a dead key got %+v", options, got)
 		}
-		if got := prober.Probe(t.Context(), account, theirs, rotation.Urgent); got.Verdict != rotation.Rejected || !got.OtherShop {
+		if got := prober.Probe(t.Context(), account, theirs, rotation.Urgent); got.Verdict != rotation.KeyRejected || !got.OtherShop {
 			t.Errorf("%+v: another shop's key got %+v", options, got)
 		}
 		if err := prober.Reach(t.Context(), "test", 0); err != nil {
@@ -52,22 +52,22 @@ func TestTakesOnlyTheVendorsWord(t *testing.T) {
 		name       string
 		status     int
 		body       string
-		want       rotation.Verdict
+		want       rotation.KeyStatus
 		retryAfter time.Duration
 	}{
-		{"shopId", 200, `{"id":7,"shopId":"shop_a"}`, rotation.Accepted, 0},
-		{"401 with no message", 401, `{"timestamp":"2026-01-01T00:00:00","status":401,"error":"Unauthorized","path":"/api/plugin/shops/me"}`, rotation.Rejected, 0},
-		{"proxy's page", 200, `<html>Please sign in</html>`, rotation.Unknown, 0},
-		{"proxy's JSON", 200, `{"id":"req-1","status":"ok"}`, rotation.Unknown, 0},
-		{"empty", 200, ``, rotation.Unknown, 0},
-		{"null", 200, `null`, rotation.Unknown, 0},
-		{"gateway's 401", 401, `{"message":"Unauthorized"}`, rotation.Unknown, 0},
-		{"firewall", 403, `<html>Blocked</html>`, rotation.Unknown, 0},
-		{"firewall's JSON", 403, `{"message":"Forbidden"}`, rotation.Unknown, 0},
-		{"origin", 403, `{"timestamp":"","status":403,"error":"Forbidden","message":"Origin mismatch — x","path":"/api/plugin/shops/me"}`, rotation.Unknown, 0},
-		{"redirect", 302, ``, rotation.Unknown, 0},
-		{"rate limit", 429, `{"error":"rate_limit_exceeded"}`, rotation.Unknown, 7 * time.Second},
-		{"outage", 503, ``, rotation.Unknown, 7 * time.Second},
+		{"shopId", 200, `{"id":7,"shopId":"shop_a"}`, rotation.KeyAccepted, 0},
+		{"401 with no message", 401, `{"timestamp":"2026-01-01T00:00:00","status":401,"error":"Unauthorized","path":"/api/plugin/shops/me"}`, rotation.KeyRejected, 0},
+		{"proxy's page", 200, `<html>Please sign in</html>`, rotation.KeyUnknown, 0},
+		{"proxy's JSON", 200, `{"id":"req-1","status":"ok"}`, rotation.KeyUnknown, 0},
+		{"empty", 200, ``, rotation.KeyUnknown, 0},
+		{"null", 200, `null`, rotation.KeyUnknown, 0},
+		{"gateway's 401", 401, `{"message":"Unauthorized"}`, rotation.KeyUnknown, 0},
+		{"firewall", 403, `<html>Blocked</html>`, rotation.KeyUnknown, 0},
+		{"firewall's JSON", 403, `{"message":"Forbidden"}`, rotation.KeyUnknown, 0},
+		{"origin", 403, `{"timestamp":"","status":403,"error":"Forbidden","message":"Origin mismatch — x","path":"/api/plugin/shops/me"}`, rotation.KeyUnknown, 0},
+		{"redirect", 302, ``, rotation.KeyUnknown, 0},
+		{"rate limit", 429, `{"error":"rate_limit_exceeded"}`, rotation.KeyUnknown, 7 * time.Second},
+		{"outage", 503, ``, rotation.KeyUnknown, 7 * time.Second},
 	} {
 		prober := proberFor(t, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 			w.Header().Set("Location", "/elsewhere")
@@ -78,7 +78,7 @@ func TestTakesOnlyTheVendorsWord(t *testing.T) {
 		if got := prober.Probe(t.Context(), account, keytest.New(), rotation.Urgent); got.Verdict != c.want || got.RetryAfter != c.retryAfter {
 			t.Errorf("%s: got %+v", c.name, got)
 		}
-		if err := prober.Reach(t.Context(), "test", 0); (err == nil) != (c.want == rotation.Rejected) {
+		if err := prober.Reach(t.Context(), "test", 0); (err == nil) != (c.want == rotation.KeyRejected) {
 			t.Errorf("%s: Reach gave %v", c.name, err)
 		}
 	}
@@ -99,9 +99,9 @@ func TestBackgroundProbesResumeOnceTheVendorHasServedAnUrgentOne(t *testing.T) {
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 	defer cancel()
 	for i, c := range []struct {
-		lane rotation.Lane
-		want rotation.Verdict
-	}{{rotation.Urgent, rotation.Unknown}, {rotation.Background, rotation.Unknown}, {rotation.Urgent, rotation.Accepted}, {rotation.Background, rotation.Accepted}} {
+		lane rotation.Priority
+		want rotation.KeyStatus
+	}{{rotation.Urgent, rotation.KeyUnknown}, {rotation.Background, rotation.KeyUnknown}, {rotation.Urgent, rotation.KeyAccepted}, {rotation.Background, rotation.KeyAccepted}} {
 		if got := prober.Probe(ctx, account, key, c.lane); got.Verdict != c.want {
 			t.Errorf("probe %d: got %+v, want %s", i, got, c.want)
 		}
@@ -111,7 +111,7 @@ func TestBackgroundProbesResumeOnceTheVendorHasServedAnUrgentOne(t *testing.T) {
 func TestBackgroundProbesUseHalfOfTheLimitAndNeverDelayARotation(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		b := New(nil).budget(Environment{RateLimit: 60}, account, metadataEndpoint)
-		count := func(lane rotation.Lane, within time.Duration) (n int) {
+		count := func(lane rotation.Priority, within time.Duration) (n int) {
 			ctx, cancel := context.WithTimeout(t.Context(), within)
 			defer cancel()
 			for n < 1000 && b.wait(ctx, lane) == nil {
@@ -120,7 +120,7 @@ func TestBackgroundProbesUseHalfOfTheLimitAndNeverDelayARotation(t *testing.T) {
 			return n
 		}
 		for _, c := range []struct {
-			lane   rotation.Lane
+			lane   rotation.Priority
 			within time.Duration
 			want   int
 		}{{rotation.Paced, 59 * time.Second, 24}, {rotation.Background, time.Second, 6}, {rotation.Urgent, time.Second, 1000}} {

@@ -53,10 +53,10 @@ func (r *reply) text(member string) (text string) {
 
 // shopID returns want if the reply names it, else another shop's id that it
 // names, else "". An id that is not shaped like a shop's could be anything's.
-func (r *reply) shopID(want rotation.ShopID) (id rotation.ShopID) {
+func (r *reply) shopID(want rotation.ID) (id rotation.ID) {
 	for _, member := range []string{"id", "shopId"} {
 		if text := r.text(member); id != want && strings.HasPrefix(text, "shop_") {
-			id = rotation.ShopID(text)
+			id = rotation.ID(text)
 		}
 	}
 	return id
@@ -77,11 +77,11 @@ func (r *reply) resembles(other *reply) bool {
 }
 
 // refusal judges a reply that is not the vendor's 200.
-func (r *reply) refusal() rotation.Answer {
-	var answer rotation.Answer
+func (r *reply) refusal() rotation.ProbeResult {
+	var answer rotation.ProbeResult
 	switch {
 	case r.status == http.StatusUnauthorized && (r.fromVendor() || r.says("Invalid or missing API Key")):
-		answer = rotation.Answer{Verdict: rotation.Rejected, Why: "the vendor rejects the key (it is dead, mistyped, or of another environment)"}
+		answer = rotation.ProbeResult{Verdict: rotation.KeyRejected, Why: "the vendor rejects the key (it is dead, mistyped, or of another environment)"}
 	case r.status == http.StatusForbidden && r.says("Shop ID mismatch"):
 		answer = otherShop("the key is another shop's")
 	case r.status == http.StatusForbidden && strings.HasPrefix(r.text("message"), "Origin mismatch"):
