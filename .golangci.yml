@@ -22,14 +22,43 @@ linters:
           msg: a key's text goes only to a store, the vendor, the key route or a consumer
         - pattern: ^(fmt\.Print(f|ln)?|print(ln)?)$
           msg: output goes to a writer that has been given, so that it can be masked
+        - pattern: ^time\.(Now|Since|Until|Sleep|After|AfterFunc|NewTimer|NewTicker|Tick)$
+          msg: the rules read no clock
     depguard:
       rules:
-        workflow:
+        rules:
+          list-mode: strict
+          files: ["**/internal/shop/*.go", "!$test"]
+          allow: # nothing that does I/O or takes a lock
+            - cmp
+            - crypto/rand
+            - errors
+            - fmt
+            - math/rand/v2
+            - regexp
+            - slices
+            - strings
+            - time
+            - github.com/keyrelay/keyrelay/apikey
+            - github.com/keyrelay/keyrelay/providers$
+            - github.com/keyrelay/keyrelay/vendors
+            - github.com/keyrelay/keyrelay/internal/redact
+            - github.com/keyrelay/keyrelay/internal/schedule
+            - github.com/keyrelay/keyrelay/internal/seal
+        no-engine:
+          files: ["**/internal/server/access/*.go", "**/internal/server/config/*.go", "**/internal/cli/*.go", "**/internal/agent/**", "!$test"]
+          deny:
+            - {pkg: github.com/keyrelay/keyrelay/internal/rotation, desc: names and rules are in internal/shop}
+        console:
+          files: ["**/internal/server/console/*.go"]
+          deny:
+            - {pkg: github.com/keyrelay/keyrelay/internal/server/api, desc: what both show is in internal/server/view}
+        engine:
           files: ["**/internal/rotation/*.go", "!$test"]
           deny:
-            - {pkg: net/http, desc: the workflow knows no HTTP}
-            - {pkg: database/sql, desc: the workflow knows no SQL}
-            - {pkg: github.com/keyrelay/keyrelay/providers/, desc: the workflow knows no SDK}
+            - {pkg: net/http, desc: the engine knows no HTTP}
+            - {pkg: database/sql, desc: the engine knows no SQL}
+            - {pkg: github.com/keyrelay/keyrelay/providers/, desc: the engine knows no SDK}
     gosec:
       excludes:
         - G204 # running the programs that users name is the job of issuers and the agent
@@ -43,6 +72,9 @@ linters:
   exclusions:
     presets: [std-error-handling]
     rules:
+      - linters: [forbidigo]
+        text: read no clock
+        path-except: (^|/)internal/shop/
       # All the files that may reveal a key.
       - linters: [forbidigo]
         text: Reveal

@@ -16,7 +16,7 @@ import (
 )
 
 // Mask is what every key prints as.
-const Mask = "sk_[redacted]"
+const Mask = prefix + "[redacted]"
 
 // A Key is a well-formed Shop API key. The zero Key is no key.
 type Key struct {

@@ -8,21 +8,26 @@ import (
 	"unicode"
 
 	"github.com/keyrelay/keyrelay/internal/textfile"
+	"github.com/keyrelay/keyrelay/vendors"
 )
 
 // MaxText is the most text, in bytes, that Parse searches for a key.
 const MaxText = 64 << 10
 
-const digits = 32
+const (
+	prefix   = vendors.NeuroonKeyPrefix
+	digits   = vendors.NeuroonKeyDigits
+	oldInfix = vendors.NeuroonOldKeyInfix
+)
 
 // ErrMalformed is wrapped by every error from Parse. None quotes the text.
 var ErrMalformed = errors.New("malformed key")
 
 var (
-	whole     = regexp.MustCompile(`^sk_[0-9a-fA-F]{32}$`)
-	candidate = regexp.MustCompile(`(?:^|[^\pL\pN])(sk_(?:live_)?[\pL\pN]*)`)
-	piece     = regexp.MustCompile(`(?i)sk(?:_|%5f)(?:live_)?[0-9a-f]{8}`)
-	bare      = regexp.MustCompile(`[0-9a-fA-F]{32}`)
+	whole     = regexp.MustCompile(`^` + prefix + bare.String() + `$`)
+	candidate = regexp.MustCompile(`(?:^|[^\pL\pN])(` + prefix + `(?:` + oldInfix + `)?[\pL\pN]*)`)
+	piece     = regexp.MustCompile(`(?i)` + strings.ReplaceAll(prefix, "_", "(?:_|%5f)") + `(?:` + oldInfix + `)?[0-9a-f]{8}`)
+	bare      = regexp.MustCompile(fmt.Sprintf(`[0-9a-fA-F]{%d}`, digits))
 )
 
 // Parse finds the one key in text as a person would paste or save it: among
@@ -78,18 +83,18 @@ func visibleText(text []byte) string {
 }
 
 func diagnose(text, nearMiss string) string {
-	body := []rune(strings.TrimPrefix(nearMiss, "sk_"))
+	body := []rune(strings.TrimPrefix(nearMiss, prefix))
 	switch {
 	case strings.TrimSpace(text) == "":
 		return "no key found: the text is empty"
 	case nearMiss == "" && bare.MatchString(text):
-		return `no key found: there are 32 hex digits, but no "sk_" before them`
+		return fmt.Sprintf("no key found: there are %d hex digits, but no %q before them", digits, prefix)
 	case nearMiss == "":
-		return `no key found: a key is "sk_" and 32 hex digits`
-	case strings.HasPrefix(nearMiss, "sk_live_"):
-		return `the key is in the older "live" form; the dashboard's keys are "sk_" and 32 hex digits`
+		return fmt.Sprintf("no key found: a key is %q and %d hex digits", prefix, digits)
+	case strings.HasPrefix(nearMiss, prefix+oldInfix):
+		return fmt.Sprintf("the key is in the older %q form; the dashboard's keys are %q and %d hex digits", strings.TrimSuffix(oldInfix, "_"), prefix, digits)
 	case len(body) != digits:
-		return fmt.Sprintf(`wrong length: there are %d characters after "sk_", not %d; copy the whole key again`, len(body), digits)
+		return fmt.Sprintf("wrong length: there are %d characters after %q, not %d; copy the whole key again", len(body), prefix, digits)
 	}
-	return `a character after "sk_" is not a hex digit; copy the key again`
+	return fmt.Sprintf("a character after %q is not a hex digit; copy the key again", prefix)
 }

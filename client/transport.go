@@ -7,13 +7,16 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 	"time"
+
+	"github.com/keyrelay/keyrelay/vendors"
 )
 
 const (
 	// KeyHeader is where the vendor expects the key.
-	KeyHeader = "X-Shop-API-Key"
+	KeyHeader = vendors.NeuroonKeyHeader
 	// DefaultHold is long enough for a person to click and paste, and shorter than
 	// the 30 s after which the vendor's sample clients give up.
 	DefaultHold = 25 * time.Second
@@ -73,7 +76,7 @@ func (t *Transport) RoundTrip(request *http.Request) (*http.Response, error) {
 			key.rejection.clear()
 		}
 		// Elsewhere at the vendor, a 401 says nothing about this key.
-		if response.StatusCode != http.StatusUnauthorized || again == nil || !strings.Contains(request.URL.Path, "/api/plugin/shops/") {
+		if response.StatusCode != http.StatusUnauthorized || again == nil || !slices.ContainsFunc(vendors.Neuroon().Proxy.Paths, func(path string) bool { return strings.Contains(request.URL.Path, path) }) {
 			return response, nil
 		}
 		if deadline.IsZero() {

@@ -69,8 +69,8 @@ func TestEveryRouteHasARuleAndKeepsIt(t *testing.T) {
 		callers[string(role)] = b.browser(b.as(string(role), role))
 		callers["another's "+string(role)] = b.browser(b.as("other-"+string(role), role, "other"))
 	}
-	callers["consumer"] = b.browser(b.as("consumer", client.RoleConsumer, shop))
-	fill := strings.NewReplacer(":shop", shop, ":id", b.submit(key, 0).ID, ":name", "app", ":fingerprint", string(key.Fingerprint()), ":file", "icon.svg")
+	callers["consumer"] = b.browser(b.as("consumer", client.RoleConsumer, acme))
+	fill := strings.NewReplacer(":shop", acme, ":id", b.submit(key, 0).ID, ":name", "app", ":fingerprint", string(key.Fingerprint()), ":file", "icon.svg")
 
 	want(b, "routes", len(b.node.Routes), len(rules))
 	for _, route := range b.node.Routes {
@@ -88,7 +88,7 @@ func TestEveryRouteHasARuleAndKeepsIt(t *testing.T) {
 			isList := !strings.Contains(route.Path, ":shop") && !strings.Contains(route.Path, ":id") && route.Path != "/v1/audit/verify"
 			allowed := rule == "anyone" || slices.Contains(strings.Fields(rule), role) && (!foreign || isList)
 			denied := r.StatusCode == 401 || r.StatusCode == 403 || r.StatusCode == 429 || strings.HasPrefix(r.Header.Get("Location"), "/login") && rule != "anyone"
-			if denied == allowed || foreign && allowed && strings.Contains(r.body, shop) {
+			if denied == allowed || foreign && allowed && strings.Contains(r.body, acme) {
 				t.Errorf("%s %s as %q: got %d %.200s", route.Method, route.Path, name, r.StatusCode, r.body)
 			}
 		}
@@ -97,7 +97,7 @@ func TestEveryRouteHasARuleAndKeepsIt(t *testing.T) {
 
 func TestForceWebhooksAndOthersConsumersAreForAdmins(t *testing.T) {
 	b, key := started(t)
-	mine, theirs := b.as("mine", client.RoleConsumer, shop), b.as("theirs", client.RoleConsumer, shop)
+	mine, theirs := b.as("mine", client.RoleConsumer, acme), b.as("theirs", client.RoleConsumer, acme)
 	const app = "/v1/shops/acme/consumers/app"
 	ack := fmt.Sprintf(`{"fingerprint": %q, "instance": "one"}`, key.Fingerprint())
 	b.wantReply(b.raw(b.as("operator", client.RoleOperator), "POST", rotations, `{"force": true}`), 403, "rotation.force")
@@ -114,8 +114,8 @@ func TestForceWebhooksAndOthersConsumersAreForAdmins(t *testing.T) {
 
 func TestARevokedOrExpiredTokenGetsNoKeyEvenIfItWasWaiting(t *testing.T) {
 	b, _ := started(t)
-	revoked := b.as("revoked", client.RoleConsumer, shop)
-	brief := b.clientOf(b.Addr, get(b.CreateToken(b.Context(), client.TokenSpec{Name: "brief", Role: client.RoleConsumer, Shops: []string{shop}, TTL: "1h"}))(b).Token)
+	revoked := b.as("revoked", client.RoleConsumer, acme)
+	brief := b.clientOf(b.Addr, get(b.CreateToken(b.Context(), client.TokenSpec{Name: "brief", Role: client.RoleConsumer, Shops: []string{acme}, TTL: "1h"}))(b).Token)
 	waiters := []func() (*client.Credential, error){b.waiter(revoked), b.waiter(revoked), b.waiter(brief), b.waiter(brief)}
 	b.must(b.RevokeToken(b.Context(), "revoked"))
 	b.skew.Store(int64(2 * time.Hour))
@@ -132,12 +132,12 @@ func TestARevokedOrExpiredTokenGetsNoKeyEvenIfItWasWaiting(t *testing.T) {
 func TestATokenThatIsRevokedWhileTheKeyIsFetchedGetsNoKey(t *testing.T) {
 	b := newBed(t)
 	b.start()
-	get(b.PutShop(b.Context(), shop, client.ShopSpec{ShopID: shopID, Locations: threeStores[:1]}))(b)
+	get(b.PutShop(b.Context(), acme, client.ShopSpec{ShopID: shopID, Locations: threeStores[:1]}))(b)
 	old := b.rotate()
 	b.rotate()
 	for _, query := range []string{"", "?known=" + string(old.Fingerprint())} {
 		b.restart()
-		app := b.as("app", client.RoleConsumer, shop)
+		app := b.as("app", client.RoleConsumer, acme)
 		b.vault.Before("read", func() {
 			if err := b.RevokeToken(b.Context(), "app"); err != nil {
 				t.Error(err)
@@ -149,9 +149,9 @@ func TestATokenThatIsRevokedWhileTheKeyIsFetchedGetsNoKey(t *testing.T) {
 
 func TestReadersThatShareATokenAllHearThatTheShopIsDeleted(t *testing.T) {
 	b, _ := started(t)
-	app := b.as("app", client.RoleConsumer, shop)
+	app := b.as("app", client.RoleConsumer, acme)
 	waiters := []func() (*client.Credential, error){b.waiter(app), b.waiter(app), b.waiter(app)}
-	b.must(b.DeleteShop(b.Context(), shop, false))
+	b.must(b.DeleteShop(b.Context(), acme, false))
 	for _, woken := range waiters {
 		_, err := woken()
 		want(b, "the waiter's answer", client.CodeOf(err), client.CodeShopNotFound)
@@ -160,11 +160,11 @@ func TestReadersThatShareATokenAllHearThatTheShopIsDeleted(t *testing.T) {
 
 func TestReadersThatShareATokenAreAllWokenAndCountedThoughTheFirstHasLeft(t *testing.T) {
 	b, old := started(t)
-	app := b.as("app", client.RoleConsumer, shop)
+	app := b.as("app", client.RoleConsumer, acme)
 	ctx, hangUp := context.WithCancel(t.Context())
 	var first sync.WaitGroup
-	first.Go(func() { _, _ = app.AwaitKey(ctx, shop, old.Fingerprint(), 2*patience) })
-	want(b, "a wait that runs out", get(app.AwaitKey(ctx, shop, old.Fingerprint(), 50*time.Millisecond))(b), nil)
+	first.Go(func() { _, _ = app.AwaitKey(ctx, acme, old.Fingerprint(), 2*patience) })
+	want(b, "a wait that runs out", get(app.AwaitKey(ctx, acme, old.Fingerprint(), 50*time.Millisecond))(b), nil)
 	waiters := []func() (*client.Credential, error){b.waiter(app), b.waiter(app), b.waiter(app)}
 	hangUp()
 	first.Wait()
@@ -251,7 +251,7 @@ func TestATeamsOwnPoliciesAddToTheDefault(t *testing.T) {
 	b.register()
 	b.wantReply(b.raw(b.Client, "GET", "/v1/shops/acme/key", ""), 403, "")
 	b.wantReply(b.raw(b.Client, "GET", "/v1/tokens", ""), 403, "")
-	b.wantReply(b.raw(b.as("app", client.RoleConsumer, shop), "GET", "/v1/shops/acme", ""), 200, "")
+	b.wantReply(b.raw(b.as("app", client.RoleConsumer, acme), "GET", "/v1/shops/acme", ""), 200, "")
 }
 
 // sql runs a statement behind the server's back.
@@ -268,15 +268,15 @@ func (b *bed) sql(statement string) {
 
 func TestAFirstReadIsDurableBeforeTheKeyIsSentAndRepeatsAreCounted(t *testing.T) {
 	b, _ := started(t)
-	app := b.as("app", client.RoleConsumer, shop)
+	app := b.as("app", client.RoleConsumer, acme)
 	for range 5 {
-		get(app.Key(b.Context(), shop))(b)
+		get(app.Key(b.Context(), acme))(b)
 	}
 	b.rotate()
 	b.sql(`ALTER TABLE audit RENAME TO away`)
 	b.wantReply(b.raw(app, "GET", "/v1/shops/acme/key", ""), http.StatusServiceUnavailable, "unavailable")
 	b.sql(`ALTER TABLE away RENAME TO audit`)
-	get(app.Key(b.Context(), shop))(b)
+	get(app.Key(b.Context(), acme))(b)
 
 	var got []string
 	for line := range strings.Lines(b.keyrelay("audit", "--json", "--principal", "app").exits(0).output.String()) {

@@ -20,7 +20,7 @@ import (
 const syncPath = "/api/plugin/shops/" + shopID + "/products/sync"
 
 func (b *bed) agent(args ...string) *program {
-	return b.keyrelay(append([]string{"agent", "--shop", shop, "--name", "app"}, args...)...)
+	return b.keyrelay(append([]string{"agent", "--shop", acme, "--name", "app"}, args...)...)
 }
 
 // proxy returns a client of a new agent's proxy.
@@ -107,7 +107,7 @@ func TestTheProxyForwardsOnlyWhatItShould(t *testing.T) {
 
 	b.agent("--proxy", "0.0.0.0:0").exits(1).says("KEYRELAY_PROXY_TOKEN")
 	const token = "a-token-of-the-proxys-own"
-	guarded := b.clientOf(b.spawn([]string{"KEYRELAY_PROXY_TOKEN=" + token}, "keyrelay", "agent", "--shop", shop, "--name", "app", "--proxy", anyPort).says(`NEUROON_API_URL=(\S+)`), "")
+	guarded := b.clientOf(b.spawn([]string{"KEYRELAY_PROXY_TOKEN=" + token}, "keyrelay", "agent", "--shop", acme, "--name", "app", "--proxy", anyPort).says(`NEUROON_API_URL=(\S+)`), "")
 	b.wantReply(b.raw(guarded, "GET", me, ""), 401, "the proxy's token")
 	b.wantReply(b.raw(guarded, "GET", me, "", client.KeyHeader, token), 200, shopID)
 }
@@ -182,7 +182,7 @@ func TestTheAgentAcknowledgesOnlyOnceOnChangeHasSucceeded(t *testing.T) {
 func TestRunRestartsItsProgramAndPassesOnSignalsAndTheExitCode(t *testing.T) {
 	b, _ := started(t)
 	run := func(script string) *program {
-		return b.keyrelay("run", "--shop", shop, "--name", "app", "--grace", "2s", "--", "sh", "-c", script)
+		return b.keyrelay("run", "--shop", acme, "--name", "app", "--grace", "2s", "--", "sh", "-c", script)
 	}
 	saved := filepath.Join(t.TempDir(), "key")
 	p := run(`trap 'echo stopping; exit 7' TERM; trap 'echo hung up' HUP; echo $NEUROON_API_KEY > ` + saved + `

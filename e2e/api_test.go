@@ -102,7 +102,7 @@ func TestNoTwoShopsShareAnAccountOrALocation(t *testing.T) {
 	b.wantReply(b.raw(b.Client, "PUT", "/v1/shops/acme", at(`{"store": "aws", "path": "b"}`)), 409, "immutable")
 
 	key := b.rotate()
-	b.must(b.DeleteShop(b.Context(), shop, false))
+	b.must(b.DeleteShop(b.Context(), acme, false))
 	want(b, "the stores keep the key", b.storesHold(key), true)
 	b.wantReply(b.raw(b.Client, "GET", "/v1/shops/acme/key", ""), 404, "shop_not_found")
 	b.register()

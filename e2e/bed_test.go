@@ -26,7 +26,7 @@ import (
 )
 
 const (
-	shop   = "acme"
+	acme   = "acme"
 	shopID = "shop_a"
 	// patience is how long a test waits for what should come at once.
 	patience = 60 * time.Second
@@ -152,12 +152,12 @@ func (b *bed) as(name string, role client.Role, shops ...string) *client.Client 
 
 func (b *bed) register() {
 	b.Helper()
-	get(b.PutShop(b.Context(), shop, client.ShopSpec{ShopID: shopID, Locations: threeStores}))(b)
+	get(b.PutShop(b.Context(), acme, client.ShopSpec{ShopID: shopID, Locations: threeStores}))(b)
 }
 
 func (b *bed) submit(key apikey.Key, wait time.Duration) *client.Rotation {
 	b.Helper()
-	return get(b.Rotate(b.Context(), shop, client.RotateOptions{Key: key, Wait: wait}))(b)
+	return get(b.Rotate(b.Context(), acme, client.RotateOptions{Key: key, Wait: wait}))(b)
 }
 
 // rotate makes a key at the vendor, and sees its rotation done.
@@ -172,7 +172,7 @@ func (b *bed) rotate() apikey.Key {
 
 func (b *bed) status() *client.Shop {
 	b.Helper()
-	return get(b.Shop(b.Context(), shop))(b)
+	return get(b.Shop(b.Context(), acme))(b)
 }
 
 func (b *bed) await(id string, what string, holds func(*client.Rotation) bool) (r *client.Rotation) {
@@ -192,7 +192,7 @@ func (b *bed) storesHold(key apikey.Key) bool {
 
 func (b *bed) wantEverywhere(key apikey.Key) {
 	b.Helper()
-	if got := get(b.Key(b.Context(), shop))(b); !got.Key.Equal(key) || !b.storesHold(key) {
+	if got := get(b.Key(b.Context(), acme))(b); !got.Key.Equal(key) || !b.storesHold(key) {
 		b.Fatalf("key %s is served and the stores are %+v; want %s", got.Fingerprint, b.status().Locations, key.Fingerprint())
 	}
 }

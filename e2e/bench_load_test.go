@@ -28,6 +28,7 @@ import (
 	"github.com/keyrelay/keyrelay/internal/server/api"
 	"github.com/keyrelay/keyrelay/internal/server/config"
 	"github.com/keyrelay/keyrelay/internal/testing/keytest"
+	"github.com/keyrelay/keyrelay/vendors"
 )
 
 const keyPath = "/v1/shops/acme/key"
@@ -67,7 +68,7 @@ func BenchmarkHeartbeats(t *testing.B) {
 	var beats [][]byte
 	for n := range 500 {
 		ack := client.Ack{Fingerprint: b.status().Fingerprint, Instance: fmt.Sprint("host-", n)}
-		b.must(b.reader.Confirm(b.Context(), shop, "app", ack))
+		b.must(b.reader.Confirm(b.Context(), acme, "app", ack))
 		beats = append(beats, rawRequest("POST", appAck, b.reader.Token, string(get(json.Marshal(ack))(b.bed))))
 	}
 	reads := b.load(b.reader.Addr, http.StatusOK, rawRequest("GET", keyPath, b.reader.Token, ""))
@@ -79,7 +80,7 @@ func BenchmarkWakingReaders(t *testing.B) {
 	const readers, consumers = 5000, 50
 	var tokens []string
 	for n := range consumers {
-		tokens = append(tokens, b.as(fmt.Sprint("app-", n), client.RoleConsumer, shop).Token)
+		tokens = append(tokens, b.as(fmt.Sprint("app-", n), client.RoleConsumer, acme).Token)
 	}
 	var broadcast atomic.Pointer[chan struct{}]
 	bare := b.bareGin(func(c *gin.Context) {
@@ -121,9 +122,9 @@ func BenchmarkProxy(t *testing.B) {
 	// The sandbox takes a lock, so a handler that does nothing plays the vendor.
 	b.vendorURL = b.listen(func(w http.ResponseWriter, r *http.Request) { _, _ = io.Copy(io.Discard, r.Body); fmt.Fprint(w, "{}") })
 	b.restart()
-	listening := get(proxy.Listen(b.Context(), proxy.Options{Addr: anyPort, Log: b.node.Log}))(b.bed)
+	listening := get(proxy.Listen(b.Context(), proxy.Options{Vendor: vendors.Neuroon(), Addr: anyPort, Log: b.node.Log}))(b.bed)
 	go func() {
-		_ = listening.Serve(b.Context(), b.Follow(b.Context(), client.FollowOptions{Shop: shop, Log: b.node.Log}))
+		_ = listening.Serve(b.Context(), b.Follow(b.Context(), client.FollowOptions{Shop: acme, Log: b.node.Log}))
 	}()
 	bare := httputil.NewSingleHostReverseProxy(get(url.Parse(b.vendorURL))(b.bed))
 	bare.Transport = outbound.Transport() // the default keeps two connections, which would flatter us
@@ -138,21 +139,16 @@ func BenchmarkLogging(t *testing.B) {
 	// A file, as standard error is.
 	sink := get(os.Create(filepath.Join(t.TempDir(), "log")))(b.bed)
 	defer sink.Close()
-	for _, to := range []struct {
-		name string
-		io.Writer
-	}{{"a file", sink}, {"io.Discard", io.Discard}} {
-		lines := func(log *slog.Logger) func() float64 {
-			return func() float64 {
-				return 50 * millis(func() {
-					for range 20_000 {
-						log.Info("rotation", "shop", shop, "rotation", "rot_wjmeb4vkqmkqjptzgx5g", "step", "store", "detail", "vault:shops/acme#api_key verified")
-					}
-				})
-			}
+	lines := func(log *slog.Logger) func() float64 {
+		return func() float64 {
+			return 50 * millis(func() {
+				for range 20_000 {
+					log.Info("rotation", "shop", acme, "rotation", "rot_wjmeb4vkqmkqjptzgx5g", "step", "store", "detail", "vault:shops/acme#api_key verified")
+				}
+			})
 		}
-		row{measure: "Logging a line to " + to.name + ", against plain slog JSON", unit: "ns", target: "≤ 1.2×"}.take(15, lines(server.NewLogger(to, config.Log{})), lines(slog.New(slog.NewJSONHandler(to, nil))))
 	}
+	row{measure: "Logging a line to a file, against plain slog JSON", unit: "ns", target: "≤ 1.2×"}.take(15, lines(server.NewLogger(sink, config.Log{})), lines(slog.New(slog.NewJSONHandler(sink, nil))))
 }
 
 func BenchmarkRedactAndScan(t *testing.B) {

@@ -38,7 +38,7 @@ func (b *bed) succeeds(c *http.Client, method, url, key string) bool {
 func BenchmarkFailedRequests(t *testing.B) {
 	b := newBench(t)
 	plain, proxy := outbound.Client(outbound.Transport()), b.proxy()
-	follower := b.reader.Follow(b.Context(), client.FollowOptions{Shop: shop, Log: b.node.Log})
+	follower := b.reader.Follow(b.Context(), client.FollowOptions{Shop: acme, Log: b.node.Log})
 	following := &http.Client{Transport: &client.Transport{Follower: follower}}
 	cached := func(life time.Duration) func() bool {
 		cache := get(secretcache.New(func(c *secretcache.Cache) { c.Client, c.CacheItemTTL = b.plainAWS(), life.Nanoseconds() }))(b.bed)
@@ -60,7 +60,7 @@ func BenchmarkFailedRequests(t *testing.B) {
 		for n := range 125 {
 			<-pace.C
 			if n == 25 {
-				all.Go(func() { _, _ = b.Rotate(b.Context(), shop, client.RotateOptions{Key: b.vendor.Rotate(shopID)}) })
+				all.Go(func() { _, _ = b.Rotate(b.Context(), acme, client.RotateOptions{Key: b.vendor.Rotate(shopID)}) })
 			}
 			for i, send := range consumers {
 				all.Go(func() {
@@ -132,7 +132,7 @@ func BenchmarkRecovery(t *testing.B) {
 	b := newBed(t)
 	node, app := b.serve(anyPort), b.hook()
 	b.register()
-	get(b.PutConsumer(b.Context(), shop, "app", client.ConsumerSpec{WebhookURL: app.url}))(b)
+	get(b.PutConsumer(b.Context(), acme, "app", client.ConsumerSpec{WebhookURL: app.url}))(b)
 	b.delayAll(outsideCall)
 	r := row{measure: "From starting again after kill -9 to done", on: b.engine(), unit: "ms", target: "≤ 2 s"}
 	for step := range 7 {

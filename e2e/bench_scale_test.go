@@ -16,9 +16,9 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/keyrelay/keyrelay/client"
-	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/schedule"
 	"github.com/keyrelay/keyrelay/internal/server/ledger"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 // A fleet is a bed with many shops, on one node on SQLite or two on PostgreSQL.
@@ -34,7 +34,7 @@ type fleet struct {
 func newFleet(t *testing.B, shops int) *fleet {
 	f := &fleet{bed: newBed(t), shops: shops}
 	channel := f.listen(func(_ http.ResponseWriter, r *http.Request) {
-		if body, _ := io.ReadAll(r.Body); bytes.Contains(body, []byte(rotation.EventRotationDue)) {
+		if body, _ := io.ReadAll(r.Body); bytes.Contains(body, []byte(shop.EventRotationDue)) {
 			f.due.Add(1)
 		}
 	})
@@ -88,11 +88,11 @@ func (f *fleet) age() {
 	defer db.Close()
 	now := time.Now()
 	f.eventually("the database to notice that the nodes have gone", func() bool {
-		return nil == db.Rewrite(f.Context(), nil, func(s *rotation.Shop) error {
+		return nil == db.Rewrite(f.Context(), nil, func(s *shop.Shop) error {
 			s.Key.ChangedAt, s.Calendar.From, s.WakeAt = now.Add(-90*schedule.Day), time.Time{}, now
 			for _, r := range s.Rotations {
-				if r.State == rotation.AwaitingKey {
-					r.State = rotation.Cancelled
+				if r.State == shop.AwaitingKey {
+					r.State = shop.Cancelled
 				}
 			}
 			return nil

@@ -101,7 +101,7 @@ func TestAGuidedRotationInChromium(t *testing.T) {
 	needsProgram(t, "chromium")
 	b, old := started(t)
 	b.furnish()
-	b.must(b.Confirm(b.Context(), shop, "storefront", client.Ack{Fingerprint: old.Fingerprint(), Instance: "web-1"}))
+	b.must(b.Confirm(b.Context(), acme, "storefront", client.Ack{Fingerprint: old.Fingerprint(), Instance: "web-1"}))
 	// Chromium's own defaults for automation keep it off the network, and off its sandbox as root.
 	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath("chromium"), chromedp.Flag("disable-component-update", true),
 		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"), chromedp.WSURLReadTimeout(patience))
@@ -152,7 +152,7 @@ func TestAGuidedRotationInChromium(t *testing.T) {
 	focused("#key")
 	do(chromedp.KeyEvent(key.Reveal() + kb.Enter))
 	shows("Waiting for consumer storefront")
-	b.must(b.Confirm(b.Context(), shop, "storefront", client.Ack{Fingerprint: key.Fingerprint(), Instance: "web-1"}))
+	b.must(b.Confirm(b.Context(), acme, "storefront", client.Ack{Fingerprint: key.Fingerprint(), Instance: "web-1"}))
 	shows("Generation 2 is in every location")
 	look("timeline")
 	b.wantEverywhere(key)
@@ -168,8 +168,8 @@ func TestAGuidedRotationInChromium(t *testing.T) {
 
 // furnish adds shops in several states.
 func (b *bed) furnish() {
-	get(b.PutShop(b.Context(), shop, client.ShopSpec{ShopID: shopID, Locations: threeStores, Schedule: &client.Schedule{Every: "90d"}}))(b)
-	get(b.PutConsumer(b.Context(), shop, "indexer", client.ConsumerSpec{WebhookURL: b.hook().url}))(b)
+	get(b.PutShop(b.Context(), acme, client.ShopSpec{ShopID: shopID, Locations: threeStores, Schedule: &client.Schedule{Every: "90d"}}))(b)
+	get(b.PutConsumer(b.Context(), acme, "indexer", client.ConsumerSpec{WebhookURL: b.hook().url}))(b)
 	for _, name := range []string{"books", "garden", "outlet"} {
 		locations := []client.LocationSpec{{Store: "vault", Path: "shops/" + name}, {Store: "aws", Path: "shops/" + name}}
 		get(b.PutShop(b.Context(), name, client.ShopSpec{ShopID: "shop_" + name, Locations: locations, Schedule: &client.Schedule{Every: "30d"}}))(b)

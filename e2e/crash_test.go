@@ -17,7 +17,7 @@ func TestNoAcknowledgedKeyIsLostToKill9(t *testing.T) {
 	b := newBed(t)
 	node, app := b.serve(anyPort), b.hook()
 	b.register()
-	get(b.PutConsumer(b.Context(), shop, "app", client.ConsumerSpec{WebhookURL: app.url}))(b)
+	get(b.PutConsumer(b.Context(), acme, "app", client.ConsumerSpec{WebhookURL: app.url}))(b)
 	const delay = 10 * time.Millisecond
 	b.delayAll(delay)
 	random := rand.New(rand.NewPCG(1, 2))
@@ -43,7 +43,7 @@ func TestAWebhookThatWasUnderWayAtAKillIsSentAgain(t *testing.T) {
 	b := newBed(t)
 	node, app := b.serve(anyPort), b.hook()
 	b.register()
-	get(b.PutConsumer(b.Context(), shop, "app", client.ConsumerSpec{WebhookURL: app.url}))(b)
+	get(b.PutConsumer(b.Context(), acme, "app", client.ConsumerSpec{WebhookURL: app.url}))(b)
 	app.status.Store(0)
 	id := b.submit(b.vendor.Rotate(shopID), 0).ID
 	b.eventually("the webhook", func() bool { return len(app.with("")) == 1 })

@@ -17,8 +17,8 @@ import (
 
 	"github.com/keyrelay/keyrelay/client"
 	"github.com/keyrelay/keyrelay/internal/cli"
-	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/server/config"
+	"github.com/keyrelay/keyrelay/internal/shop"
 	"github.com/keyrelay/keyrelay/providers/aws"
 	"github.com/keyrelay/keyrelay/providers/azure"
 	"github.com/keyrelay/keyrelay/providers/doppler"
@@ -92,10 +92,10 @@ func TestTheAPIReferenceIsCurrent(t *testing.T) {
 	}
 	b.wantMentions("docs/api.md", append(routes, matches(`Code = "(\w+)"`, b.read("client/problem.go"))...))
 	b.wantMentions("docs/access.md", matches(`Action = "([\w.]+)"`, b.read("internal/server/access/actions.go")))
-	b.wantMentions("docs/rotations.md", matches(`EventType = "([\w.]+)"`, b.read("internal/rotation/events.go")))
+	b.wantMentions("docs/rotations.md", matches(`EventType = "([\w.]+)"`, b.read("internal/shop/events.go")))
 
-	get(b.PutShop(b.Context(), shop, client.ShopSpec{ShopID: shopID, Locations: threeStores, Schedule: &client.Schedule{Every: "1d"}}))(b)
-	b.must(b.expiring("app", "1h").Confirm(b.Context(), shop, "app", client.Ack{Instance: "one", Problem: "it is broken"}))
+	get(b.PutShop(b.Context(), acme, client.ShopSpec{ShopID: shopID, Locations: threeStores, Schedule: &client.Schedule{Every: "1d"}}))(b)
+	b.must(b.expiring("app", "1h").Confirm(b.Context(), acme, "app", client.Ack{Instance: "one", Problem: "it is broken"}))
 	b.vendorDown.Store(true)
 	b.submit(b.vendor.Rotate(shopID), 0)
 	metrics, alerts := b.raw(b.Client, "GET", "/metrics", "").body, b.read("deploy/prometheus/alerts.yaml")
@@ -148,13 +148,13 @@ func (b *bed) loads(name, text string) {
 	})
 	b.must(err)
 	for store, entry := range c.Stores {
-		b.must(map[string]func(*config.Config, rotation.StoreName) error{
+		b.must(map[string]func(*config.Config, shop.StoreName) error{
 			"vault": decodes[vault.Config], "aws": decodes[aws.Config], "azure": decodes[azure.Config], "doppler": decodes[doppler.Config], "github": decodes[github.Config],
 		}[entry.Type](c, store))
 	}
 }
 
-func decodes[T any](c *config.Config, store rotation.StoreName) error {
+func decodes[T any](c *config.Config, store shop.StoreName) error {
 	_, err := config.DecodeStore[T](c, store)
 	return err
 }

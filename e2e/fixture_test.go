@@ -44,7 +44,7 @@ func TestWhatEveryReleaseStoredStillOpens(t *testing.T) {
 			b.must(os.CopyFS(b.dataDir, os.DirFS(dir)))
 			b.start()
 			app := b.clientOf(b.Addr, string(get(os.ReadFile(filepath.Join(dir, "app.token")))(b)))
-			current := get(app.Key(b.Context(), shop))(b)
+			current := get(app.Key(b.Context(), acme))(b)
 			want(b, "the key in the local store", current.Fingerprint, fixtureKey("current").Fingerprint())
 			want(b, "its status", current.KeyStatus, client.KeyAccepted)
 			b.eventually("the key that awaited its verdict", func() bool {
@@ -52,7 +52,7 @@ func TestWhatEveryReleaseStoredStillOpens(t *testing.T) {
 			})
 			s := b.status()
 			want(b, "the shop", fmt.Sprint(*s.Schedule, s.Consumers[0].Name, s.Consumers[0].WebhookURL), "{ 0 9 1 */3 * Europe/Madrid}apphttp://127.0.0.1:1/hook")
-			want(b, "the sealed webhook is kept", get(b.PutConsumer(b.Context(), shop, "app", s.Consumers[0].ConsumerSpec))(b).SigningSecret, "")
+			want(b, "the sealed webhook is kept", get(b.PutConsumer(b.Context(), acme, "app", s.Consumers[0].ConsumerSpec))(b).SigningSecret, "")
 			b.wantReply(b.raw(b.Client, "GET", rotations, ""), 200, `"reason":"first key"`)
 			want(b, "the audit trail", get(b.VerifyAudit(b.Context()))(b).Intact, true)
 		})
@@ -66,10 +66,10 @@ func TestMakeAFixture(t *testing.T) {
 	}
 	b := fixtureBed(t)
 	b.start()
-	get(b.PutShop(b.Context(), shop, client.ShopSpec{ShopID: shopID, Schedule: &client.Schedule{Cron: "0 9 1 */3 *", Timezone: "Europe/Madrid"}}))(b)
-	get(b.Rotate(b.Context(), shop, client.RotateOptions{Key: fixtureKey("current"), Reason: "first key", Wait: patience}))(b)
-	get(b.PutConsumer(b.Context(), shop, "app", client.ConsumerSpec{WebhookURL: "http://127.0.0.1:1/hook"}))(b)
-	token := b.as("app", client.RoleConsumer, shop).Token
+	get(b.PutShop(b.Context(), acme, client.ShopSpec{ShopID: shopID, Schedule: &client.Schedule{Cron: "0 9 1 */3 *", Timezone: "Europe/Madrid"}}))(b)
+	get(b.Rotate(b.Context(), acme, client.RotateOptions{Key: fixtureKey("current"), Reason: "first key", Wait: patience}))(b)
+	get(b.PutConsumer(b.Context(), acme, "app", client.ConsumerSpec{WebhookURL: "http://127.0.0.1:1/hook"}))(b)
+	token := b.as("app", client.RoleConsumer, acme).Token
 	get(b.PutShop(b.Context(), "b", client.ShopSpec{ShopID: "shop_b"}))(b)
 	b.vendorDown.Store(true)
 	get(b.Rotate(b.Context(), "b", client.RotateOptions{Key: fixtureKey("pending"), Wait: time.Second}))(b)

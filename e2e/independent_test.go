@@ -120,7 +120,7 @@ func TestWholeRotationsOnServersThatOthersWrote(t *testing.T) {
 		func() error { return kv.Destroy(b.Context(), "shops/acme", []int{2}) },
 	} {
 		b.must(spoil())
-		get(b.Rotate(b.Context(), shop, client.RotateOptions{}))(b)
+		get(b.Rotate(b.Context(), acme, client.RotateOptions{}))(b)
 		key := b.rotate()
 		b.wantText(outside.Get("shops/acme"), key.Reveal())
 		want(b, "Azure", generated.Get("Neuroon--ApiKey"), key.Reveal())

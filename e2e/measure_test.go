@@ -40,7 +40,7 @@ func newBench(t *testing.B) *bench {
 	}
 	b.register()
 	b.rotate()
-	b.reader = client.New(last.Addr, b.as("app", client.RoleConsumer, shop).Token)
+	b.reader = client.New(last.Addr, b.as("app", client.RoleConsumer, acme).Token)
 	return b
 }
 

@@ -55,9 +55,9 @@ func TestWhatHappensOnOneNodeHoldsOnTheOther(t *testing.T) {
 		fmt.Fprint(w, keyBody(b.vendor.Rotate(shopID).Reveal()))
 	}))
 	_, two := twoNodes(b)
-	get(b.PutShop(b.Context(), shop, client.ShopSpec{ShopID: shopID, Locations: threeStores, Issuer: "robot", Schedule: &client.Schedule{Every: "1d"}}))(b)
+	get(b.PutShop(b.Context(), acme, client.ShopSpec{ShopID: shopID, Locations: threeStores, Issuer: "robot", Schedule: &client.Schedule{Every: "1d"}}))(b)
 	b.rotate()
-	app := b.clientOf(two.Addr, b.as("app", client.RoleConsumer, shop).Token)
+	app := b.clientOf(two.Addr, b.as("app", client.RoleConsumer, acme).Token)
 	woken, key := b.waiter(app), b.rotate()
 	want(b, "the other node's waiter", get(woken())(b).Fingerprint, key.Fingerprint())
 	b.must(b.RevokeToken(b.Context(), "app"))
@@ -100,7 +100,7 @@ func TestKeyReadsAndRotationsAreLinearizable(t *testing.T) {
 			var known apikey.Fingerprint // stays empty for the readers that do not wait
 			for ; !stop.Load(); time.Sleep(time.Millisecond) {
 				record(false, func() apikey.Fingerprint {
-					credential, err := nodes[i%2].AwaitKey(t.Context(), shop, known, 50*time.Millisecond)
+					credential, err := nodes[i%2].AwaitKey(t.Context(), acme, known, 50*time.Millisecond)
 					if err != nil {
 						t.Error(err)
 					}
@@ -117,7 +117,7 @@ func TestKeyReadsAndRotationsAreLinearizable(t *testing.T) {
 	}
 	for i := range 20 {
 		record(true, func() apikey.Fingerprint {
-			r, err := nodes[i%2].Rotate(t.Context(), shop, client.RotateOptions{Key: b.vendor.Rotate(shopID)})
+			r, err := nodes[i%2].Rotate(t.Context(), acme, client.RotateOptions{Key: b.vendor.Rotate(shopID)})
 			for err == nil && r.State == client.Probing {
 				r, err = nodes[i%2].AwaitRotation(t.Context(), r.ID, len(r.Timeline), patience)
 			}
@@ -176,7 +176,7 @@ func TestAKilledNodesWorkIsFinishedByAnother(t *testing.T) {
 	<-arrived
 	doomed.kill()
 	b.Client = survivor
-	b.skew.Store(int64(25 * time.Second)) // the claim runs out by the survivor's clock
+	b.skew.Store(int64(25 * time.Second)) // the lease runs out by the survivor's clock
 	b.awaitDone(id)
 	b.wantEverywhere(key)
 }
@@ -188,7 +188,7 @@ func TestANodeStartsWhileAnotherHasADeliveryLocked(t *testing.T) {
 	app.status.Store(0) // it never answers, so the job stays running
 	b.start()
 	b.register()
-	get(b.PutConsumer(b.Context(), shop, "app", client.ConsumerSpec{WebhookURL: app.url}))(b)
+	get(b.PutConsumer(b.Context(), acme, "app", client.ConsumerSpec{WebhookURL: app.url}))(b)
 	b.submit(b.vendor.Rotate(shopID), 0)
 	b.eventually("the delivery", func() bool { return len(app.with("key.rotated")) > 0 })
 
@@ -251,7 +251,7 @@ func TestANodeRidesOutTheDatabasesAbsenceAndMissesNothing(t *testing.T) {
 	cutOff := b.start()
 	b.register()
 	b.rotate()
-	woken := b.waiter(b.as("app", client.RoleConsumer, shop))
+	woken := b.waiter(b.as("app", client.RoleConsumer, acme))
 
 	cable.set(true)
 	key := b.vendor.Rotate(shopID)

@@ -33,12 +33,12 @@ func (b *bed) waiter(c *client.Client) func() (*client.Credential, error) {
 		var err error
 		ctx, cancel := context.WithTimeout(b.Context(), patience)
 		defer cancel()
-		credential, err = c.AwaitKey(ctx, shop, known, 2*patience)
+		credential, err = c.AwaitKey(ctx, acme, known, 2*patience)
 		done <- err
 	}()
 	// A wait that was sent later has come and gone, so this one is very likely in place.
-	// It has the admin's token, so that a consumer's reader does not wait in its party.
-	want(b, "a wait that runs out", get(b.clientOf(c.Addr, b.Token).AwaitKey(b.Context(), shop, known, 50*time.Millisecond))(b), nil)
+	// It has the admin's token, so that a consumer's reader does not share its wait.
+	want(b, "a wait that runs out", get(b.clientOf(c.Addr, b.Token).AwaitKey(b.Context(), acme, known, 50*time.Millisecond))(b), nil)
 	return func() (*client.Credential, error) { err := <-done; return credential, err }
 }
 
@@ -53,8 +53,8 @@ func TestAKeyIsProbedSwappedIntoThreeStoresAndAnnounced(t *testing.T) {
 	b, old := started(t)
 	b.vault.Put("shops/acme", fmt.Sprintf(`{"api_key":%q,"port":8080}`, old.Reveal()))
 	app := b.hook()
-	secret := get(b.PutConsumer(b.Context(), shop, "app", client.ConsumerSpec{WebhookURL: app.url}))(b).SigningSecret
-	want(b, "the secret, a second time", get(b.PutConsumer(b.Context(), shop, "app", client.ConsumerSpec{WebhookURL: app.url}))(b).SigningSecret, "")
+	secret := get(b.PutConsumer(b.Context(), acme, "app", client.ConsumerSpec{WebhookURL: app.url}))(b).SigningSecret
+	want(b, "the secret, a second time", get(b.PutConsumer(b.Context(), acme, "app", client.ConsumerSpec{WebhookURL: app.url}))(b).SigningSecret, "")
 	woken := b.waiter(b.Client)
 
 	opened := b.wantReply(b.raw(b.Client, "POST", rotations, ""), 202, `"state":"awaiting_key"`)
@@ -67,7 +67,7 @@ func TestAKeyIsProbedSwappedIntoThreeStoresAndAnnounced(t *testing.T) {
 	credential := get(woken())(b)
 	want(b, "the waiter's key", fmt.Sprint(credential.Key.Equal(key), credential.Generation, credential.ShopID, credential.APIURL), fmt.Sprint(true, 2, shopID, b.vendorURL))
 	event := b.verified(secret, app.with("")[0])
-	want(b, "the event", fmt.Sprint(event.Type, event.Data.Shop, event.Data.Generation, event.Data.Fingerprint), fmt.Sprint("key.rotated", shop, 2, key.Fingerprint()))
+	want(b, "the event", fmt.Sprint(event.Type, event.Data.Shop, event.Data.Generation, event.Data.Fingerprint), fmt.Sprint("key.rotated", acme, 2, key.Fingerprint()))
 	want(b, "caching", b.raw(b.Client, "GET", "/v1/shops/acme/key", "").Header.Get("Cache-Control"), "no-store")
 
 	b.restart()
@@ -145,7 +145,7 @@ func TestADeadConsumerDelaysNoOtherAndIsRetried(t *testing.T) {
 	hanging.status.Store(0)
 	failing.status.Store(http.StatusInternalServerError)
 	for name, h := range map[string]*hook{"a-hanging": hanging, "b-failing": failing, "c-healthy": healthy} {
-		get(b.PutConsumer(b.Context(), shop, name, client.ConsumerSpec{WebhookURL: h.url}))(b)
+		get(b.PutConsumer(b.Context(), acme, name, client.ConsumerSpec{WebhookURL: h.url}))(b)
 	}
 	id := b.submit(b.vendor.Rotate(shopID), 0).ID
 	b.await(id, "the healthy consumer, while the first still hangs", func(r *client.Rotation) bool {
@@ -174,7 +174,7 @@ func TestAScheduleRotatesThroughAnIssuerAndChannelsHearOfIt(t *testing.T) {
 	b.extra = fmt.Sprintf("issuers: {robot: {url: %q}}\nchannels: {ops: {type: webhook, url: %q}, chat: {type: slack, url: %q}}\n", robot, ops.url, slack.url+"/T0/B0")
 	b.start()
 	spec := client.ShopSpec{ShopID: shopID, Locations: threeStores, Issuer: "robot", Schedule: &client.Schedule{Every: "90d"}}
-	get(b.PutShop(b.Context(), shop, spec))(b)
+	get(b.PutShop(b.Context(), acme, spec))(b)
 	b.wantReply(b.raw(b.Client, "POST", rotations+"?wait=1m", ""), 200, `"generation":1`)
 
 	b.skew.Store(int64(91 * 24 * time.Hour))
@@ -183,7 +183,7 @@ func TestAScheduleRotatesThroughAnIssuerAndChannelsHearOfIt(t *testing.T) {
 	})
 
 	spec.Issuer = ""
-	get(b.PutShop(b.Context(), shop, spec))(b)
+	get(b.PutShop(b.Context(), acme, spec))(b)
 	b.skew.Store(int64(200 * 24 * time.Hour))
 	b.eventually("both channels", func() bool { return len(ops.with("rotation.due")) > 0 && len(slack.with("rotation.due")) > 0 })
 	secret := get(b.ChannelSecret(b.Context(), "ops"))(b).SigningSecret
@@ -203,10 +203,10 @@ func TestACheckAdoptsAKeyAndSpreadsItToEveryKindOfStore(t *testing.T) {
 	b.stores += fmt.Sprintf("  doppler: {type: doppler, url: %q, token: %s}\n  github: {type: github, url: %q, token: %s}\n", doppler.URL, doppler.Token, github.URL, github.Token)
 	b.start()
 	locations := append([]client.LocationSpec{{Store: "github", Path: "acme/shop/KEY"}, {Store: "doppler", Path: "shop/prd/KEY"}}, threeStores...)
-	get(b.PutShop(b.Context(), shop, client.ShopSpec{ShopID: shopID, Locations: locations}))(b)
+	get(b.PutShop(b.Context(), acme, client.ShopSpec{ShopID: shopID, Locations: locations}))(b)
 	key := b.vendor.Rotate(shopID)
 	b.aws.Put("shops/acme", key.Reveal()+"\n")
-	checked := get(b.Check(b.Context(), shop))(b)
+	checked := get(b.Check(b.Context(), acme))(b)
 	want(b, "the shop", fmt.Sprint(checked.KeyStatus, checked.Locations[0].State, checked.Locations[1].State), "acceptedwrittenverified")
 	want(b, "the stores", github.Get("acme/shop/KEY")+doppler.Get("shop/prd/KEY"), key.Reveal()+key.Reveal())
 }

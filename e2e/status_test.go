@@ -18,12 +18,12 @@ const appAck = "/v1/shops/acme/consumers/app/ack"
 // expiring returns a consumer's client whose token lasts for ttl.
 func (b *bed) expiring(name, ttl string) *client.Client {
 	b.Helper()
-	spec := client.TokenSpec{Name: name, Role: client.RoleConsumer, Shops: []string{shop}, TTL: ttl}
+	spec := client.TokenSpec{Name: name, Role: client.RoleConsumer, Shops: []string{acme}, TTL: ttl}
 	return b.clientOf(b.Addr, get(b.CreateToken(b.Context(), spec))(b).Token)
 }
 
 func (b *bed) agentWith(c *client.Client, args ...string) *program {
-	return b.spawn([]string{"KEYRELAY_TOKEN=" + c.Token}, append([]string{"keyrelay", "agent", "--shop", shop, "--name", "app"}, args...)...)
+	return b.spawn([]string{"KEYRELAY_TOKEN=" + c.Token}, append([]string{"keyrelay", "agent", "--shop", acme, "--name", "app"}, args...)...)
 }
 
 func (b *bed) metrics() string { return b.raw(b.Client, "GET", "/metrics", "").body }
@@ -43,7 +43,7 @@ func TestAnAgentWhoseTokenHasExpiredIsNamedEverywhereAndANewTokenTakesItsPlace(t
 	b, _ := started(t)
 	b.agentWith(b.expiring("first", "1h"), "--proxy", anyPort)
 	b.awaitConsumer()
-	b.wantText(b.printedStatus(shop), "consumer app: its token first expires")
+	b.wantText(b.printedStatus(acme), "consumer app: its token first expires")
 
 	b.skew.Store(int64(2 * time.Hour))
 	const named = "consumer app: its token first expired"
@@ -56,7 +56,7 @@ func TestAnAgentWhoseTokenHasExpiredIsNamedEverywhereAndANewTokenTakesItsPlace(t
 	b.wantNoText(r.Message, "every consumer")
 	b.wantText(fmt.Sprint(r.Warnings), named)
 
-	b.agentWith(b.as("second", client.RoleConsumer, shop), "--proxy", anyPort)
+	b.agentWith(b.as("second", client.RoleConsumer, acme), "--proxy", anyPort)
 	b.await(r.ID, "the new token's agent", func(r *client.Rotation) bool { return strings.Contains(r.Message, "every consumer") })
 	b.wantNoText(b.printedStatus(), "Warning")
 }
@@ -80,7 +80,7 @@ func TestOnlyAnInstanceThatEndsWithoutAWordIsSilent(t *testing.T) {
 			agent.exits(0)
 		}, "app stopped"},
 		"once": {func(b *bed) { b.agent("--once", "--write", "raw:"+b.file("key", "")).exits(0) }, "app stopped"},
-		"run":  {func(b *bed) { b.keyrelay("run", "--shop", shop, "--name", "app", "--", "sleep", "1").exits(0) }, "app stopped"},
+		"run":  {func(b *bed) { b.keyrelay("run", "--shop", acme, "--name", "app", "--", "sleep", "1").exits(0) }, "app stopped"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			b, _ := started(t)
@@ -90,7 +90,7 @@ func TestOnlyAnInstanceThatEndsWithoutAWordIsSilent(t *testing.T) {
 			want(b, "the rotation", fmt.Sprint(r.State, len(r.Warnings) > 0), fmt.Sprint(client.Done, name == "killed"))
 			b.wantText(r.Message, "consumer app")
 
-			b.keyrelay("consumer", "delete", shop, "app").exits(0)
+			b.keyrelay("consumer", "delete", acme, "app").exits(0)
 			want(b, "consumers", len(b.status().Consumers), 0)
 		})
 	}
@@ -118,7 +118,7 @@ func TestAPlannedRotationUnderTrafficRaisesNoAlarm(t *testing.T) {
 	alice, bob := b.as("alice", client.RoleOperator), b.as("bob", client.RoleOperator)
 	b.wantReply(b.raw(alice, "POST", rotations, ""), 202, `"started_by":"alice"`)
 	key := b.vendor.Rotate(shopID)
-	want(b, "the check", get(b.Check(b.Context(), shop))(b).KeyStatus, client.KeyRejected)
+	want(b, "the check", get(b.Check(b.Context(), acme))(b).KeyStatus, client.KeyRejected)
 	b.wantReply(b.raw(b.Client, "GET", keyPath, ""), 200, `"key_status":"rejected"`)
 	b.wantText(b.metrics(), `keyrelay_key_rejected{shop="acme"} 0`)
 
@@ -138,7 +138,7 @@ func TestAChannelThatFailsShowsUntilADeliverySucceeds(t *testing.T) {
 	b.register()
 	b.rotate()
 	b.eventually("the metric", func() bool { return strings.Contains(b.metrics(), `keyrelay_channel_failing{channel="ops"} 1`) })
-	for _, shown := range []string{b.printedStatus(), b.printedStatus(shop), b.printedStatus("--json"), b.browser(b.Client).send("GET", "/", nil).body} {
+	for _, shown := range []string{b.printedStatus(), b.printedStatus(acme), b.printedStatus("--json"), b.browser(b.Client).send("GET", "/", nil).body} {
 		b.wantText(shown, "the receiver answered 404")
 		b.wantNoText(shown, "B0/secret")
 	}
@@ -149,9 +149,9 @@ func TestAChannelThatFailsShowsUntilADeliverySucceeds(t *testing.T) {
 
 func TestAConsumerIsToldOnlyWhatIsItsOwn(t *testing.T) {
 	b, key := started(t)
-	app := b.as("app", client.RoleConsumer, shop)
-	b.must(app.Confirm(b.Context(), shop, "app", client.Ack{Fingerprint: key.Fingerprint(), Instance: "one"}))
-	get(b.PutConsumer(b.Context(), shop, "billing", client.ConsumerSpec{WebhookURL: "http://127.0.0.1:1/hook"}))(b)
+	app := b.as("app", client.RoleConsumer, acme)
+	b.must(app.Confirm(b.Context(), acme, "app", client.Ack{Fingerprint: key.Fingerprint(), Instance: "one"}))
+	get(b.PutConsumer(b.Context(), acme, "billing", client.ConsumerSpec{WebhookURL: "http://127.0.0.1:1/hook"}))(b)
 	b.await(b.submit(b.vendor.Rotate(shopID), 0).ID, "the webhook's failure", func(r *client.Rotation) bool { return strings.Contains(r.Message, "127.0.0.1:1") })
 	replies := b.wantReply(b.raw(app, "POST", "/v1/shops/acme/check", ""), 200, `"name":"app"`).body
 
@@ -167,23 +167,23 @@ func TestAConsumerIsToldOnlyWhatIsItsOwn(t *testing.T) {
 
 func TestAHeartbeatThatChangesNothingIsNotAuditedAndStillCounts(t *testing.T) {
 	b, key := started(t)
-	app, ack := b.as("app", client.RoleConsumer, shop), client.Ack{Fingerprint: key.Fingerprint(), Instance: "one"}
-	b.must(app.Confirm(b.Context(), shop, "app", ack))
+	app, ack := b.as("app", client.RoleConsumer, acme), client.Ack{Fingerprint: key.Fingerprint(), Instance: "one"}
+	b.must(app.Confirm(b.Context(), acme, "app", ack))
 	audited := func() string { return b.raw(b.Client, "GET", "/v1/audit?action=consumer.ack", "").body }
 	before := audited()
 	for minutes := range 10 {
 		b.skew.Store(int64(time.Duration(minutes) * time.Minute))
-		b.must(app.Ack(b.Context(), shop, "app", ack))
+		b.must(app.Ack(b.Context(), acme, "app", ack))
 	}
 	want(b, "the audit trail", audited(), before)
 	b.restart()
 	want(b, "the consumer", b.status().Consumers[0].State, client.ConsumerConfirmed)
 
 	app.Addr = b.Addr
-	b.must(app.Ack(b.Context(), shop, "app", ack))
-	b.must(b.DeleteConsumer(b.Context(), shop, "app"))
-	want(b, "a heartbeat of a deleted consumer", client.CodeOf(app.Ack(b.Context(), shop, "app", ack)), client.CodeConsumerNotFound)
-	get(app.PutConsumer(b.Context(), shop, "app", client.ConsumerSpec{}))(b)
+	b.must(app.Ack(b.Context(), acme, "app", ack))
+	b.must(b.DeleteConsumer(b.Context(), acme, "app"))
+	want(b, "a heartbeat of a deleted consumer", client.CodeOf(app.Ack(b.Context(), acme, "app", ack)), client.CodeConsumerNotFound)
+	get(app.PutConsumer(b.Context(), acme, "app", client.ConsumerSpec{}))(b)
 	b.wantReply(b.raw(app, "POST", appAck, `{"instance": "one"}`), 422, "fingerprint")
 	b.wantReply(b.raw(app, "POST", appAck, `{"leaving": true}`), 422, "instance")
 }
@@ -197,7 +197,7 @@ func TestAChannelThatComesBackIsNotAskedToRotateAKeyThatWorks(t *testing.T) {
 	b.rotate()
 	ops.status.Store(http.StatusServiceUnavailable)
 	key := b.vendor.Rotate(shopID)
-	get(b.Check(b.Context(), shop))(b)
+	get(b.Check(b.Context(), acme))(b)
 	b.eventually("the alarm", func() bool { return len(ops.with("key.rejected")) > 0 })
 	b.submit(key, patience)
 	b.eventually("news of the new key", func() bool { return len(ops.with(string(key.Fingerprint()))) > 0 })

@@ -29,7 +29,7 @@ func onSQLite(t *testing.T) *bed {
 	b.database = ""
 	delete(b.env, "KEYRELAY_MASTER_KEY")
 	b.start()
-	get(b.PutShop(b.Context(), shop, client.ShopSpec{ShopID: shopID, Locations: append(threeStores[:3:3], client.LocationSpec{Store: "local", Path: "acme"})}))(b)
+	get(b.PutShop(b.Context(), acme, client.ShopSpec{ShopID: shopID, Locations: append(threeStores[:3:3], client.LocationSpec{Store: "local", Path: "acme"})}))(b)
 	return b
 }
 
@@ -88,7 +88,7 @@ func TestADumpThatIsOlderThanTheStoresNeverServesItsDeadKey(t *testing.T) {
 	b.wantReply(b.raw(b.Client, "GET", "/v1/shops/acme/key", ""), http.StatusServiceUnavailable, "key_unavailable")
 
 	b.vendorDown.Store(false)
-	get(b.Check(b.Context(), shop))(b)
+	get(b.Check(b.Context(), acme))(b)
 	b.eventually("the adoption", func() bool { s := b.status(); return s.Generation == 3 && len(s.OpenRotations) == 0 })
 	b.wantEverywhere(key)
 	want(b, "writes to the stores that were ahead", b.writes(), writes)
@@ -104,7 +104,7 @@ func TestReplacingTheMasterKeyKeepsEverything(t *testing.T) {
 		get(b.Rotate(b.Context(), "b", client.RotateOptions{Key: b.vendor.Rotate("shop_b"), Wait: patience}))(b)
 	}
 	app := b.hook()
-	secret := get(b.PutConsumer(b.Context(), shop, "app", client.ConsumerSpec{WebhookURL: app.url}))(b).SigningSecret
+	secret := get(b.PutConsumer(b.Context(), acme, "app", client.ConsumerSpec{WebhookURL: app.url}))(b).SigningSecret
 	b.vendorDown.Store(true)
 	key, newKey := b.vendor.Rotate(shopID), seal.NewMasterKey()
 	id := b.submit(key, 0).ID

@@ -23,7 +23,7 @@ func Run(ctx context.Context, server *client.Client, follow client.FollowOptions
 		if listening, err = proxy.Listen(ctx, options); err != nil {
 			return err
 		}
-		options.Log.Info("the proxy is listening", "NEUROON_API_URL", "http://"+listening.Addr)
+		options.Log.Info("the proxy is listening", options.Vendor.Env.URL, "http://"+listening.Addr)
 	}
 	// Requests that are held at shutdown still need the next key.
 	follow.OnChange = writer.Apply

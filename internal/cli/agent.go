@@ -16,7 +16,8 @@ import (
 	"github.com/keyrelay/keyrelay/internal/agent/proxy"
 	"github.com/keyrelay/keyrelay/internal/agent/run"
 	"github.com/keyrelay/keyrelay/internal/proc"
-	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/shop"
+	"github.com/keyrelay/keyrelay/vendors"
 )
 
 // consumerFlags adds the flags that say whose key to follow, and as whom.
@@ -27,7 +28,7 @@ func consumerFlags(cmd *cobra.Command) *client.FollowOptions {
 	_ = cmd.MarkFlagRequired("shop")
 	_ = cmd.MarkFlagRequired("name")
 	cmd.PreRunE = func(*cobra.Command, []string) error {
-		if err := errors.Join(rotation.CheckName("--shop", options.Shop), rotation.CheckName("--name", options.Consumer)); err != nil {
+		if err := errors.Join(shop.CheckName("--shop", options.Shop), shop.CheckName("--name", options.Consumer)); err != nil {
 			return exit{exitUsage, err}
 		}
 		return nil
@@ -41,11 +42,11 @@ func agentCommand() *cobra.Command {
 		Long: `Bring the key to other programs, through a proxy or in files.
 
 Beyond loopback the proxy needs a token of its own, in KEYRELAY_PROXY_TOKEN, which
-callers send as X-Shop-API-Key.`,
+callers send as ` + client.KeyHeader + ".",
 	}
 	follow := consumerFlags(cmd)
-	writer := &files.Writer{}
-	var options proxy.Options
+	writer := &files.Writer{Vendor: vendors.Neuroon()}
+	options := proxy.Options{Vendor: writer.Vendor}
 	cmd.Flags().StringVar(&options.Addr, "proxy", "", "stand in for the vendor at `ADDR`, such as 127.0.0.1:8751")
 	cmd.Flags().DurationVar(&options.Hold, "hold", client.DefaultHold, "how long the proxy holds a request for a new key")
 	targets := cmd.Flags().StringArray("write", nil, "keep the key in `FORMAT:PATH` (raw, env, appsettings or php); may be repeated")
@@ -99,7 +100,7 @@ func runCommand() *cobra.Command {
 		signals := make(chan os.Signal, 8)
 		signal.Notify(signals, proc.Forwarded...)
 		defer signal.Stop(signals)
-		child := run.Child{Argv: argv, Grace: max(*grace, time.Millisecond), Stdin: os.Stdin, Stdout: os.Stdout, Stderr: os.Stderr, Signals: signals, Log: slog.Default()}
+		child := run.Child{Vendor: vendors.Neuroon(), Argv: argv, Grace: max(*grace, time.Millisecond), Stdin: os.Stdin, Stdout: os.Stdout, Stderr: os.Stderr, Signals: signals, Log: slog.Default()}
 		code, err := child.Run(cmd.Context(), server, *follow)
 		if err == nil && code != 0 {
 			return exit{code: code}

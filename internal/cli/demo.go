@@ -13,7 +13,7 @@ func demoCommand() *cobra.Command {
 		ctx, stop := untilStopped(cmd.Context())
 		defer stop()
 		progress := timeline{out: cmd.OutOrStdout()}
-		return demo.Run(ctx, progress.out, progress.print, *keep)
+		return demo.Run(ctx, progress.out, progress.update, *keep)
 	}
 	return cmd
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/client"
 	"github.com/keyrelay/keyrelay/internal/textfile"
+	"github.com/keyrelay/keyrelay/vendors"
 )
 
 // A rotator is one run of the rotate command.
@@ -28,7 +29,7 @@ func rotateCommand() *cobra.Command {
 		Long: `Rotate a shop's key, and show each step.
 
 Without --key-file, preflight runs first. Then the shop's issuer is called or, if
-it has none, you are told when to click "Rotate key" and asked for the new key.`,
+it has none, you are told when to make a new key at the vendor, and asked for it.`,
 	}
 	var r rotator
 	keyFile := cmd.Flags().String("key-file", "", "read the new key from `FILE`, or from standard input for -, and skip preflight")
@@ -60,17 +61,18 @@ func (r *rotator) guide(ctx context.Context) error {
 		return err
 	}
 	for opened.State == client.AwaitingKey && opened.Issuing {
-		r.progress.print(opened)
+		r.progress.update(opened)
 		if opened, err = r.AwaitRotation(ctx, opened.ID, len(opened.Timeline), time.Minute); err != nil {
 			return fmt.Errorf("the issuer has been called, and the server carries on: %w", err)
 		}
 	}
-	r.progress.print(opened)
+	r.progress.update(opened)
 	if opened.State != client.AwaitingKey {
 		return r.follow(ctx, opened)
 	}
 	prompt := r.cmd.ErrOrStderr()
-	fmt.Fprintln(prompt, "\nNow click \"Rotate key\" in Neuroon's dashboard (Shop → API Keys), and paste the new key.")
+	vendor := vendors.Neuroon()
+	fmt.Fprintf(prompt, "\nNow click %q in %s's dashboard (%s), and paste the new key.\n", vendor.Dashboard.Rotate, vendor.Title, vendor.Dashboard.Page)
 	for {
 		text, again, err := askForKey(ctx, prompt)
 		if err != nil {
@@ -110,7 +112,7 @@ func (r *rotator) follow(ctx context.Context, rotation *client.Rotation) error {
 	submitted := rotation.Fingerprint
 	unchanged := rotation.Unchanged
 	for deadline := time.Now().Add(r.wait); !unchanged; {
-		r.progress.print(rotation)
+		r.progress.update(rotation)
 		if !rotation.State.Open() || rotation.Fingerprint != submitted || time.Now().After(deadline) {
 			break
 		}

@@ -19,9 +19,9 @@ type timeline struct {
 	received time.Time
 }
 
-// print prints what is new. Times count from when the key was received, which is
+// update prints what is new. Times count from when the key was received, which is
 // when Keyrelay's part of the outage begins.
-func (p *timeline) print(r *client.Rotation) {
+func (p *timeline) update(r *client.Rotation) {
 	if r.ID != p.id {
 		*p = timeline{out: p.out, id: r.ID}
 	}

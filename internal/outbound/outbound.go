@@ -1,6 +1,6 @@
 // Package outbound makes HTTP clients for requests that carry a secret. They
 // follow no redirect: Go would take the body, and custom headers such as
-// X-Shop-API-Key, along to the new host, and add a Referer.
+// the one with the key, along to the new host, and add a Referer.
 package outbound
 
 import (

@@ -7,11 +7,11 @@
 package redact
 
 import (
+	"bytes"
 	"net/url"
 	"slices"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"unicode"
 )
 
@@ -22,23 +22,21 @@ const mask = "[redacted]"
 // span if there is none.
 type finder func(text []byte, from int) (start, end int)
 
-var shapes = []rule{
-	{keyPrefix, findKey},
+var shapes = []finder{
+	findKey,
 	after("krt_", 8),             // Keyrelay token
 	after("whsec_", 8),           // signing secret
 	after("AGE-SECRET-KEY-1", 8), // master key
 	after("Bearer ", 16),
 	after("hvs.", 16), // Vault token
 	after("eyJ", 32),  // JSON Web Token
+	findHex,
 }
 
-var (
-	registering sync.Mutex
-	registered  []rule // longest first, or a secret that contains another would be masked in part
-	current     atomic.Pointer[sieve]
-)
-
-func init() { current.Store(newSieve(shapes)) }
+var registered struct {
+	sync.RWMutex
+	secrets []string // longest first, or a secret that contains another would be masked in part
+}
 
 // Register masks a credential that has no telling shape, such as a password
 // from the configuration, for the rest of the process's life. One of under
@@ -48,16 +46,27 @@ func Register(secret string) {
 	if len(secret) < 8 || masked && len(prefix) <= len("whsec_") {
 		return // too short, or masked already
 	}
-	registering.Lock()
-	defer registering.Unlock()
-	registered = append(registered, literal(secret))
-	slices.SortFunc(registered, func(a, b rule) int { return len(b.anchor) - len(a.anchor) })
-	current.Store(newSieve(slices.Concat(registered, shapes)))
+	registered.Lock()
+	defer registered.Unlock()
+	registered.secrets = append(registered.secrets, secret)
+	slices.SortFunc(registered.secrets, func(a, b string) int { return len(b) - len(a) })
 }
 
 // Bytes returns text with its secrets masked. It never changes text, and
 // returns text itself when there is nothing to mask.
-func Bytes(text []byte) []byte { return replace(current.Load().apply(text), findHex) }
+func Bytes(text []byte) []byte {
+	registered.RLock()
+	defer registered.RUnlock()
+	for _, secret := range registered.secrets {
+		if bytes.Contains(text, []byte(secret)) {
+			text = bytes.ReplaceAll(text, []byte(secret), []byte(mask))
+		}
+	}
+	for _, find := range shapes {
+		text = replace(text, find)
+	}
+	return text
+}
 
 // String is Bytes for a string.
 func String(text string) string { return string(Bytes([]byte(text))) }

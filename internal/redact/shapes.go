@@ -2,6 +2,8 @@ package redact
 
 import (
 	"bytes"
+
+	"github.com/keyrelay/keyrelay/vendors"
 )
 
 // A class is a set of bytes.
@@ -34,15 +36,15 @@ var (
 )
 
 const (
-	keyPrefix  = "sk_"
-	livePrefix = "live_"
+	keyPrefix  = vendors.NeuroonKeyPrefix
+	livePrefix = vendors.NeuroonOldKeyInfix
 )
 
 // NextKeyPrefix returns where "sk_" first is in text[from:], or -1. It goes by the
 // "k", which on logs is several times faster than bytes.Index, which goes by the "s".
 func NextKeyPrefix(text []byte, from int) int {
 	for ; from+len(keyPrefix) <= len(text); from++ {
-		i := bytes.IndexByte(text[from+1:len(text)-1], 'k')
+		i := bytes.IndexByte(text[from+1:len(text)-1], keyPrefix[1])
 		if i < 0 {
 			break
 		}
@@ -82,7 +84,7 @@ func findKey(text []byte, from int) (start, end int) {
 // findHex finds a key, or most of one, that has lost its prefix: a run of hex
 // digits that is longer than a fingerprint and is not plainly a number.
 func findHex(text []byte, from int) (start, end int) {
-	const shortest, wholeKey = 17, 32
+	const shortest, wholeKey = 17, vendors.NeuroonKeyDigits
 	// Such a run must cover one of every 17 bytes, so only those are looked at.
 	for i := from + shortest - 1; i < len(text); i += shortest {
 		if !hexDigit[text[i]] {
@@ -101,9 +103,9 @@ func findHex(text []byte, from int) (start, end int) {
 }
 
 // after finds a token of at least shortest bytes that follows prefix.
-func after(prefix string, shortest int) rule {
+func after(prefix string, shortest int) finder {
 	anchor := []byte(prefix)
-	return rule{prefix, func(text []byte, from int) (start, end int) {
+	return func(text []byte, from int) (start, end int) {
 		for {
 			i := bytes.Index(text[from:], anchor)
 			if i < 0 {
@@ -116,17 +118,5 @@ func after(prefix string, shortest int) rule {
 			}
 			from = start
 		}
-	}}
-}
-
-// literal finds one known secret.
-func literal(secret string) rule {
-	anchor := []byte(secret)
-	return rule{secret, func(text []byte, from int) (start, end int) {
-		i := bytes.Index(text[from:], anchor)
-		if i < 0 {
-			return 0, 0
-		}
-		return from + i, from + i + len(secret)
-	}}
+	}
 }

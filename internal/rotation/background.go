@@ -3,6 +3,7 @@ package rotation
 import (
 	"context"
 	"errors"
+	"log/slog"
 	"sync"
 	"time"
 
@@ -34,11 +35,11 @@ func (e *Engine) enter() bool {
 }
 
 // inParallel runs do for every item at once, and waits.
-func inParallel[T any](e *Engine, items []T, do func(i int, item T)) {
+func inParallel[T any](log *slog.Logger, items []T, do func(i int, item T)) {
 	var all sync.WaitGroup
 	for i, item := range items {
 		all.Go(func() {
-			defer redact.Recover(e.Log)
+			defer redact.Recover(log)
 			do(i, item)
 		})
 	}

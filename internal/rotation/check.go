@@ -3,11 +3,11 @@ package rotation
 import (
 	"context"
 	"errors"
-	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/keyrelay/keyrelay/apikey"
-	"github.com/keyrelay/keyrelay/internal/redact"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 // freshCheck is how long a check answers those who report a key as failing.
@@ -18,7 +18,7 @@ const freshCheck = 5 * time.Second
 //
 // A consumer whose requests fail names the key that it used. A fleet of them
 // then costs one check every few seconds, and none if that key is old.
-func (e *Engine) Check(ctx context.Context, name Name, failing apikey.Fingerprint) (*Shop, error) {
+func (e *Engine) Check(ctx context.Context, name shop.Name, failing apikey.Fingerprint) (*shop.Shop, error) {
 	s, err := e.Ledger.Shop(ctx, name)
 	if err != nil {
 		return nil, err
@@ -33,56 +33,31 @@ func (e *Engine) Check(ctx context.Context, name Name, failing apikey.Fingerprin
 	if s, err = e.Ledger.Shop(ctx, name); err != nil {
 		return nil, err
 	}
-	if r := find(s.Rotations, func(r *Rotation) bool { return r.Trigger == ByAdoption && r.State.Open() }); r != nil {
-		e.Await(ctx, r, 5*time.Second, func(r *Rotation) bool { return !r.State.Open() || r.Verified })
+	if i := slices.IndexFunc(s.Rotations, func(r *shop.Rotation) bool { return r.Trigger == shop.ByAdoption && r.State.Open() }); i >= 0 {
+		e.Await(ctx, s.Rotations[i], 5*time.Second, func(r *shop.Rotation) bool { return !r.State.Open() || r.Verified })
 	}
 	return e.Ledger.Shop(ctx, name)
 }
 
-func (e *Engine) check(ctx context.Context, name Name, lane Priority, suspected bool) error {
+func (e *Engine) check(ctx context.Context, name shop.Name, priority Priority, suspected bool) error {
 	seen, err := e.Ledger.Shop(ctx, name)
 	if err != nil {
 		return err
 	}
-	answer := e.probeCurrent(ctx, seen, lane)
-	if answer.Verdict != KeyUnknown {
-		// The locations are judged against the verdict, so it goes in first.
-		s, err := e.recordVerdict(ctx, seen, answer)
+	result := e.probeCurrent(ctx, seen, priority)
+	if result.Status != shop.KeyUnknown {
+		// What is done at a location depends on whether our key works, so that is recorded first.
+		s, err := e.update(ctx, name, func(u *shop.Update) error {
+			u.RecordVerdict(seen, result)
+			return nil
+		})
 		if err != nil {
 			return err
 		}
-		inParallel(e, s.Locations, func(_ int, l *Location) { e.syncLocation(ctx, s, l) })
+		inParallel(e.Log, s.Locations, func(_ int, l *shop.Location) { e.syncLocation(ctx, s, l) })
 	}
-	e.report(name, func(s *Shop) {
-		s.CheckedAt, s.CheckProblem = s.now, ""
-		if !s.SameKey(seen) {
-			return
-		}
-		if suspected {
-			s.Key.SuspectedAt = s.now
-		}
-		if answer.Verdict == KeyUnknown {
-			s.CheckProblem = redact.Line("no verdict: " + answer.Why)
-		} else if s.Key.Status == KeyRejected {
-			s.Key.Searched = true
-			s.recheckSoon(e.CheckInterval)
-		}
-	})
+	e.record(name, func(u *shop.Update) { u.RecordCheck(seen, result, suspected) })
 	return nil
-}
-
-func (e *Engine) recordVerdict(ctx context.Context, seen *Shop, answer ProbeResult) (*Shop, error) {
-	return e.update(ctx, seen.Name, func(s *Shop) error {
-		if s.SameKey(seen) {
-			s.applyVerdict(answer)
-		}
-		return nil
-	})
-}
-
-// nextCheck adds jitter, so that shops that were made together drift apart.
-func (e *Engine) nextCheck(now time.Time) time.Time {
-	return now.Add(e.CheckInterval - rand.N(e.CheckInterval/10+1))
 }
 
 var errNotDue = errors.New("not due")
@@ -94,11 +69,10 @@ func (e *Engine) CheckNext(ctx context.Context) (bool, error) {
 	if err != nil || len(names) == 0 {
 		return false, err
 	}
-	_, err = e.update(ctx, names[0], func(s *Shop) error {
-		if s.CheckAt.After(s.now) {
+	_, err = e.update(ctx, names[0], func(u *shop.Update) error {
+		if !u.StartCheck() {
 			return errNotDue // another worker took it
 		}
-		s.CheckAt = e.nextCheck(s.now)
 		return nil
 	})
 	if err == nil {
@@ -106,7 +80,7 @@ func (e *Engine) CheckNext(ctx context.Context) (bool, error) {
 		defer cancel()
 		err = e.check(ctx, names[0], Paced, false)
 	}
-	if errors.Is(err, errNotDue) || errors.Is(err, ErrNoShop) {
+	if errors.Is(err, errNotDue) || errors.Is(err, shop.ErrNoShop) {
 		err = nil
 	}
 	return err == nil, err

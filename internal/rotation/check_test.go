@@ -4,7 +4,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/shop"
 	"github.com/keyrelay/keyrelay/internal/testing/keytest"
 )
 
@@ -27,7 +27,7 @@ func TestACheckAdoptsAnExistingShopsKeyAndOneRotatedByHand(t *testing.T) {
 		w.b.put(key.Reveal())
 		w.check()
 		w.wantEverywhere(key)
-		want(w, "trigger", w.wantState(w.history()[0].ID, rotation.Done, "").Trigger, rotation.ByAdoption)
+		want(w, "trigger", w.wantState(w.history()[0].ID, shop.Done, "").Trigger, shop.ByAdoption)
 	}
 	w.wantEvents()
 }
@@ -40,7 +40,7 @@ func TestACheckRepairsALocationWithADeadKeyOrNothing(t *testing.T) {
 		w.check()
 		w.check()
 		w.wantEverywhere(key)
-		w.wantText(w.wantEvents(rotation.EventStoreDrifted)[0].Message, "a:key had lost the current key, and was repaired")
+		w.wantText(w.wantEvents(shop.EventStoreDrifted)[0].Message, "a:key had lost the current key, and was repaired")
 	}
 }
 
@@ -56,8 +56,8 @@ func TestACheckLeavesAnotherLiveKeyAndSaysSoOnce(t *testing.T) {
 		w.wait(time.Hour, 10*time.Minute)
 		w.check()
 		want(w, "a", w.a.text(), text)
-		want(w, "its state", w.shop().Locations[0].State, rotation.LocationDrifted)
-		w.wantEvents(rotation.EventStoreDrifted)
+		want(w, "its state", w.shop().Locations[0].State, shop.LocationDrifted)
+		w.wantEvents(shop.EventStoreDrifted)
 		w.a.put(key.Reveal())
 		w.check()
 		w.wantEverywhere(key)
@@ -72,10 +72,10 @@ func TestACheckOfADeadKeyCallsForAPersonOnceAndNeverTheIssuer(t *testing.T) {
 	key := w.vendor.rotate()
 	w.check()
 	w.check()
-	want(w, "status", w.shop().Key.Status, rotation.KeyRejected)
+	want(w, "status", w.shop().Key.Status, shop.KeyRejected)
 	want(w, "calls to the issuer", w.calls.Load(), 0)
-	opened := w.wantEvents(rotation.EventKeyRejected)[0].Rotation
-	w.wantState(opened, rotation.AwaitingKey, "")
+	opened := w.wantEvents(shop.EventKeyRejected)[0].Rotation
+	w.wantState(opened, shop.AwaitingKey, "")
 	want(w, "the pasted key's rotation", w.submit(key), opened)
 	w.wantEverywhere(key)
 }
@@ -87,7 +87,7 @@ func TestACheckWithNoVerdictChangesNothing(t *testing.T) {
 	w.vendor.setDown(true)
 	w.check()
 	want(w, "a", w.a.text(), "")
-	want(w, "status", w.shop().Key.Status, rotation.KeyAccepted)
+	want(w, "status", w.shop().Key.Status, shop.KeyAccepted)
 	w.wantText(w.shop().CheckProblem, "the vendor is down")
 	w.wantEvents()
 }
@@ -98,9 +98,9 @@ func TestAFleetsChecksShareAProbe(t *testing.T) {
 	w.vendor.rotate()
 	probes := w.vendor.probes
 	for range 50 {
-		_, err := w.Check(t.Context(), shop, old.Fingerprint())
+		_, err := w.Check(t.Context(), acme, old.Fingerprint())
 		w.must(err)
-		_, err = w.Check(t.Context(), shop, key.Fingerprint())
+		_, err = w.Check(t.Context(), acme, key.Fingerprint())
 		w.must(err)
 	}
 	want(w, "probes: one, and one to confirm its 401", w.vendor.probes-probes, 2)

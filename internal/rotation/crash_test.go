@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/keyrelay/keyrelay/apikey"
-	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/schedule"
+	"github.com/keyrelay/keyrelay/internal/shop"
 	"github.com/keyrelay/keyrelay/internal/testing/dbtest"
 	"github.com/keyrelay/keyrelay/internal/testing/keytest"
 )
@@ -23,7 +23,7 @@ var stories = map[string]story{
 	"a person submits a key": func(w *world, arm func()) func() apikey.Key {
 		key := w.vendor.rotate()
 		arm()
-		_, _, err := w.Submit(background, shop, key, rotation.Request{})
+		_, _, err := w.Submit(background, acme, key, shop.Request{})
 		return func() apikey.Key {
 			if err != nil {
 				w.submit(key) // it was not acknowledged, so the person still has it
@@ -42,7 +42,7 @@ var stories = map[string]story{
 			w.wait(time.Second, time.Second)
 			if w.calls.Load() == 0 {
 				// Recorded and never made: that cannot be told from one that may yet land.
-				w.wantEvents(rotation.EventRotationStalled)
+				w.wantEvents(shop.EventRotationStalled)
 				return w.rotate()
 			}
 			return key
@@ -52,16 +52,16 @@ var stories = map[string]story{
 		key := w.vendor.rotate()
 		w.a.put(key.Reveal())
 		arm()
-		_, _ = w.Check(w.process.life, shop, "")
+		_, _ = w.Check(w.process.life, acme, "")
 		return func() apikey.Key { w.check(); return key }
 	},
 	"a forced key is rejected": func(w *world, arm func()) func() apikey.Key {
-		key, _, _ := w.Key(background, shop, "")
+		key, _, _ := w.Key(background, acme, "")
 		forced := keytest.New()
 		w.vendor.set(func() { w.vendor.down, w.vendor.accepted[forced.Fingerprint()] = true, true })
 		w.restart()
 		arm()
-		_, _, _ = w.Submit(background, shop, forced, rotation.Request{Force: true})
+		_, _, _ = w.Submit(background, acme, forced, shop.Request{Force: true})
 		w.Idle()
 		w.vendor.setDown(false)
 		w.wait(2*time.Second, 2*time.Second)
@@ -71,7 +71,7 @@ var stories = map[string]story{
 
 // TestACrashAnywhereBreaksNoPromise plays each story once to learn every point
 // before and after a transaction or an outside call, and then once with a crash
-// at each. No time passes after the restart, so nothing may wait for a claim.
+// at each. No time passes after the restart, so nothing may wait for a lease.
 func TestACrashAnywhereBreaksNoPromise(t *testing.T) {
 	for name, story := range stories {
 		t.Run(name, func(t *testing.T) {
@@ -79,7 +79,7 @@ func TestACrashAnywhereBreaksNoPromise(t *testing.T) {
 			db := dbtest.Open(t)
 			play := func(t *testing.T, crashAt string) (points []string) {
 				w := worldOn(t, db)
-				defer func() { w.must(w.DeleteShop(background, shop, true)); w.Close() }()
+				defer func() { w.must(w.DeleteShop(background, acme, true)); w.Close() }()
 				w.rotate()
 				w.consumer("app", "https://app.example/hook", "")
 				afterwards := story(w, func() { w.at(crashAt, (*process).kill) })
@@ -93,7 +93,7 @@ func TestACrashAnywhereBreaksNoPromise(t *testing.T) {
 				w.deliver()
 				w.wantEverywhere(key)
 				w.wantOnlyAcceptedKeysGiven()
-				if s := w.shop(); len(s.Rotations) != 1 || s.Rotations[0].State != rotation.Done {
+				if s := w.shop(); len(s.Rotations) != 1 || s.Rotations[0].State != shop.Done {
 					t.Errorf("the last rotation is %s, and %d are live", w.history()[0].State, len(s.Rotations))
 				}
 				if writes := w.b.writes(); len(slices.CompactFunc(slices.Clone(writes), apikey.Key.Equal)) != len(writes) {

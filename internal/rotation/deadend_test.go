@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/keyrelay/keyrelay/apikey"
-	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/schedule"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 func TestAKeyWithNoVerdictBlocksNeitherTheScheduleNorTheIssuer(t *testing.T) {
@@ -16,8 +16,8 @@ func TestAKeyWithNoVerdictBlocksNeitherTheScheduleNorTheIssuer(t *testing.T) {
 	stuck := w.submit(w.vendor.unanswerable())
 	w.wait(10*time.Second, time.Second)
 	want(w, "generation after the schedule", w.shop().Key.Generation, 2)
-	w.wantState(w.open(), rotation.Done, "")
-	w.wantState(stuck, rotation.Probing, `"keyrelay cancel acme --force --rotation `+string(stuck))
+	w.wantState(w.open(), shop.Done, "")
+	w.wantState(stuck, shop.Probing, `"keyrelay cancel acme --force --rotation `+string(stuck))
 
 	probes := w.vendor.probes
 	w.wait(time.Hour, 10*time.Second)
@@ -30,24 +30,24 @@ func TestOnlyForceCancelsAKeyThatAwaitsItsVerdictAndAVerdictDoesNotBringItBack(t
 	reached, release := w.holdAt("after probe 1")
 	id := w.send(w.vendor.create(shopID), false)
 	reached()
-	_, err := w.Cancel(t.Context(), id, rotation.Request{By: "alice"})
-	want(w, "refused without force", errors.Is(err, rotation.ErrNotCancellable), true)
+	_, err := w.Cancel(t.Context(), id, shop.Request{By: "alice"})
+	want(w, "refused without force", errors.Is(err, shop.ErrNotCancellable), true)
 	w.drop(id)
 	release()
-	w.wantState(id, rotation.Cancelled, "by alice with force")
+	w.wantState(id, shop.Cancelled, "by alice with force")
 	w.wantEverywhere(key)
 }
 
 func TestATurnIsSkippedWhilePreflightFails(t *testing.T) {
 	w := scheduled(t, schedule.Schedule{Every: "12h"}, "robot")
-	_, err := w.Skip(t.Context(), shop, "alice")
-	want(w, "refused before it is due", errors.Is(err, rotation.ErrNotCancellable), true)
+	_, err := w.Skip(t.Context(), acme, "alice")
+	want(w, "refused before it is due", errors.Is(err, shop.ErrNotCancellable), true)
 	w.a.setDown(true)
 	w.wait(13*time.Hour, time.Hour)
-	w.wantText(w.wantEvents(rotation.EventRotationStalled)[0].Message, `"keyrelay cancel acme"`)
-	skipped, err := w.Skip(t.Context(), shop, "alice")
+	w.wantText(w.wantEvents(shop.EventRotationStalled)[0].Message, `"keyrelay cancel acme"`)
+	skipped, err := w.Skip(t.Context(), acme, "alice")
 	w.must(err)
-	w.wantState(skipped.ID, rotation.Cancelled, "skipped")
+	w.wantState(skipped.ID, shop.Cancelled, "skipped")
 	want(w, "problem", w.shop().Calendar.Problem, "")
 	want(w, "next rotation", w.shop().NextRotation(), w.now().Add(12*time.Hour))
 }
@@ -82,7 +82,7 @@ func TestAnIssuerWhoseKeysGetNoVerdictIsNotCalledOverAndOver(t *testing.T) {
 	w.wait(12*time.Hour, time.Hour)
 	w.wait(10*time.Minute, 5*time.Second)
 	want(w, "calls", w.calls.Load(), 1)
-	w.wantEvents(rotation.EventRotationStalled)
+	w.wantEvents(shop.EventRotationStalled)
 }
 
 func TestRetryAfterParksAKeyForAMinuteAtMostAndNotAtAllIfItIsSentAgain(t *testing.T) {
@@ -96,9 +96,9 @@ func TestRetryAfterParksAKeyForAMinuteAtMostAndNotAtAllIfItIsSentAgain(t *testin
 		id := w.submit(key)
 		w.vendor.setDown(false)
 		w.wait(30*time.Second, time.Second)
-		w.wantState(id, rotation.Probing, "")
+		w.wantState(id, shop.Probing, "")
 		nudge(key)
-		w.wantState(id, rotation.Done, "")
+		w.wantState(id, shop.Done, "")
 	}
 }
 
@@ -109,14 +109,14 @@ func TestAWebhookThatKeepsFailingHoldsARotationUpForThreeDaysAndStillGetsTheKey(
 	id := w.submit(w.vendor.rotate())
 	w.deliver()
 	w.wait(3*day-time.Hour, time.Hour)
-	w.wantState(id, rotation.Notifying, "the receiver is down")
+	w.wantState(id, shop.Notifying, "the receiver is down")
 	w.pending = nil // the queue gives the delivery up
 	w.wait(time.Hour, time.Hour)
-	w.wantState(id, rotation.Done, "not confirmed by consumer app")
+	w.wantState(id, shop.Done, "not confirmed by consumer app")
 
 	w.receiverDown.Store(false)
 	want(w, "told", len(w.deliver()), 1)
-	w.wantState(id, rotation.Done, "every consumer")
+	w.wantState(id, shop.Done, "every consumer")
 }
 
 func TestAnIssuerIsNotCalledAgainIfTheOldKeyWasDeadBeforeTheCall(t *testing.T) {
@@ -128,12 +128,12 @@ func TestAnIssuerIsNotCalledAgainIfTheOldKeyWasDeadBeforeTheCall(t *testing.T) {
 	w.wait(time.Minute, time.Second)
 	want(w, "asking again", w.open(), id)
 	want(w, "calls", w.calls.Load(), 1)
-	w.wantState(id, rotation.AwaitingKey, `"keyrelay cancel acme"`)
-	w.wantText(w.wantEvents(rotation.EventRotationStalled)[0].Message, "may yet be carried out")
+	w.wantState(id, shop.AwaitingKey, `"keyrelay cancel acme"`)
+	w.wantText(w.wantEvents(shop.EventRotationStalled)[0].Message, "may yet be carried out")
 
 	w.issue = working
 	w.cancel(id)
-	w.wantState(w.open(), rotation.Done, "")
+	w.wantState(w.open(), shop.Done, "")
 }
 
 var errReceiverDown = errors.New("the receiver is down")

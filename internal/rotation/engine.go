@@ -1,25 +1,10 @@
-// Package rotation is the workflow. It knows no HTTP, SQL or SDK.
+// Package rotation is the engine. It runs the steps that package shop asks for, through
+// the ports in ports.go, and knows no HTTP, SQL or SDK.
 //
-//	schedule or API            person or issuer
-//	      │                           │ new key
-//	  preflight ─► awaiting_key ─► probing ══commit══► swapping ─► notifying ─► done
-//	                    ▲             │
-//	                    └─ rejected ──┘
-//
-// The vendor kills the old key when it makes a new one, and shows the new one
-// once. So a key is made durable before anything else is tried, and there is no
-// rollback.
-//
-// All state is one [Shop] in the ledger, and it changes only in Engine.update:
-// one transaction that applies a change and then calls advance. Advance does no
-// I/O. It moves the shop as far as its state allows, and claims the steps that
-// need the outside world. Each step runs after the commit, makes its calls, and
-// reports through update, which claims the next.
-//
-// A claim is only a time before which the step is not claimed again. If the
-// process dies, that time passes and a sweep claims it anew, so recovery runs
-// the same code as a first try. Every step may safely run twice, except the call
-// to an issuer (see issue.go).
+// A shop changes only in Engine.update: one transaction that applies a change and then
+// advances the shop. The steps that this returns run after the commit. Each makes its calls
+// and records its result through another update, which returns the next steps. If the
+// process dies, their leases run out and a sweep starts them again.
 package rotation
 
 import (
@@ -31,15 +16,14 @@ import (
 
 	"golang.org/x/sync/singleflight"
 
+	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/internal/seal"
+	"github.com/keyrelay/keyrelay/internal/shop"
+	"github.com/keyrelay/keyrelay/vendors"
 )
 
-const (
-	// lease is how long a claim lasts, and so how long a dead node's work waits.
-	lease = 20 * time.Second
-	// stepTimeout ends a step before its claim does.
-	stepTimeout = lease - 2*time.Second
-)
+// stepTimeout ends a step before its lease does.
+const stepTimeout = shop.Lease - 2*time.Second
 
 // Options are an Engine's collaborators and settings. All are required.
 type Options struct {
@@ -48,12 +32,12 @@ type Options struct {
 	Sealer *seal.Sealer
 	Log    *slog.Logger
 	Now    func() time.Time
-	Ended  func(*Rotation) // is told of each rotation that ends on this node
+	Ended  func(*shop.Rotation) // is told of each rotation that ends on this node
 
-	Environments []EnvironmentName
-	Stores       map[StoreName]Store
-	Issuers      map[IssuerName]Issuer
-	Channels     []ChannelName
+	Environments map[shop.EnvironmentName]*vendors.Profile
+	Stores       map[shop.StoreName]Store
+	Issuers      map[shop.IssuerName]Issuer
+	Channels     []shop.ChannelName
 
 	CheckInterval time.Duration
 	ConfirmAfter  time.Duration   // between a rejection and the probe that confirms it
@@ -68,9 +52,10 @@ type Options struct {
 // An Engine runs the rotations of all shops in a ledger.
 type Engine struct {
 	Options
-	keys      keyring
-	flights   singleflight.Group
-	readAhead sync.Map // readAheadKey to chan providers.Snapshot
+	settings shop.Settings
+	stores   *stores
+	keys     *keyCache
+	flights  singleflight.Group
 
 	life    context.Context // ends at Close
 	stop    context.CancelFunc
@@ -81,12 +66,23 @@ type Engine struct {
 // New returns an Engine that acts when called. [Engine.Start] adds the work that
 // nobody asks for.
 func New(options Options) *Engine {
-	e := &Engine{Options: options}
+	e := &Engine{Options: options, stores: &stores{byName: options.Stores}}
+	e.keys = &keyCache{stores: e.stores, sealer: e.Sealer, log: e.Log, shops: map[shop.Name]cachedKeys{}}
+	e.settings = shop.Settings{
+		Vendors: e.Environments, IssuerTimeouts: map[shop.IssuerName]time.Duration{},
+		Channels: e.Channels, CheckInterval: e.CheckInterval, Reminders: e.Reminders,
+	}
+	for name, issuer := range e.Issuers {
+		e.settings.IssuerTimeouts[name] = issuer.Timeout
+	}
 	e.life, e.stop = context.WithCancel(context.Background())
 	return e
 }
 
-// Close interrupts the steps under way, which the next start claims again. It
+// VendorOf returns the vendor of a shop's environment.
+func (e *Engine) VendorOf(s *shop.Shop) *vendors.Profile { return e.settings.VendorOf(s.Environment) }
+
+// Close interrupts the steps under way, which the next start takes up again. It
 // waits for a call to an issuer, whose reply exists nowhere else.
 func (e *Engine) Close() {
 	e.closing.Lock()
@@ -95,54 +91,89 @@ func (e *Engine) Close() {
 	e.running.Wait()
 }
 
-// update changes a shop, advances it, and starts the steps that this claims. It
+// update changes a shop, advances it, and starts the steps that this asks for. It
 // returns the shop as committed, which those steps share and nobody may change.
-func (e *Engine) update(ctx context.Context, name Name, change func(*Shop) error) (*Shop, error) {
-	var p *plan
-	err := e.Ledger.Update(ctx, name, func(s *Shop) error {
-		s.now = e.Now().UTC()
-		if err := change(s); err != nil {
+func (e *Engine) update(ctx context.Context, name shop.Name, change func(*shop.Update) error) (*shop.Shop, error) {
+	var u *shop.Update
+	var steps []shop.Step
+	err := e.Ledger.Update(ctx, name, func(s *shop.Shop) error {
+		u = s.Begin(e.Now(), e.settings)
+		if err := change(u); err != nil {
 			return err
 		}
-		p = e.advance(s)
+		e.sealWhileOwed(s)
+		steps = u.Advance()
 		return nil
 	})
 	if err != nil {
 		return nil, err
 	}
-	e.announce(p.Shop)
-	for _, step := range p.steps {
-		e.spawn(func() {
-			ctx, cancel := context.WithTimeout(e.life, stepTimeout)
-			defer cancel()
-			step(ctx)
-		})
+	e.log(u)
+	for _, step := range steps {
+		e.spawn(func() { e.run(u.Shop, step) })
 	}
-	return p.Shop, nil
+	return u.Shop, nil
 }
 
-// report records what a step found. If it cannot, the step's claim runs out and
-// the step is repeated.
-func (e *Engine) report(name Name, change func(*Shop)) {
-	ctx, cancel := context.WithTimeout(e.life, lease)
+// sealWhileOwed puts the current key back in the ledger if a location lacks it, so that it
+// survives a restart even if the other locations lose it too.
+func (e *Engine) sealWhileOwed(s *shop.Shop) {
+	if s.Key.Sealed == nil && s.SomeLocationLacksKey() {
+		s.Key.Sealed = e.seal(e.keys.find(s.Name, s.Key.Fingerprint)).Box
+	}
+}
+
+// seal returns the zero SealedKey for no key.
+func (e *Engine) seal(key apikey.Key) shop.SealedKey {
+	if key.IsZero() {
+		return shop.SealedKey{}
+	}
+	return shop.SealedKey{Fingerprint: key.Fingerprint(), Box: e.Sealer.SealKey(key)}
+}
+
+func (e *Engine) run(s *shop.Shop, step shop.Step) {
+	ctx, cancel := context.WithTimeout(e.life, stepTimeout)
 	defer cancel()
-	_, err := e.update(ctx, name, func(s *Shop) error { change(s); return nil })
-	if err != nil && e.life.Err() == nil && !errors.Is(err, ErrNoShop) {
+	switch step.Kind {
+	case shop.OpenScheduled:
+		e.openScheduled(ctx, s)
+	case shop.PrepareCall:
+		e.prepareCall(ctx, s)
+	case shop.CallIssuer:
+		e.callIssuer(ctx, s)
+	case shop.SettleCall:
+		e.settleCall(ctx, s)
+	case shop.ProbeSubmittedKey:
+		e.probeSubmittedKey(ctx, s, step.Rotation)
+	case shop.ProbeForcedKey:
+		e.probeForcedKey(ctx, s)
+	case shop.SyncLocation:
+		e.syncLocation(ctx, s, step.Location)
+	case shop.VerifyRotation:
+		e.verifyRotation(ctx, s)
+	}
+}
+
+// record saves what a step found. If it cannot, the step's lease runs out and the step
+// is repeated.
+func (e *Engine) record(name shop.Name, change func(*shop.Update)) {
+	ctx, cancel := context.WithTimeout(e.life, shop.Lease)
+	defer cancel()
+	_, err := e.update(ctx, name, func(u *shop.Update) error { change(u); return nil })
+	if err != nil && e.life.Err() == nil && !errors.Is(err, shop.ErrNoShop) {
 		e.Log.Error("cannot record progress; the step will be repeated", "shop", name, "error", err)
 	}
 }
 
-// announce logs and counts what a transaction has done.
-func (e *Engine) announce(s *Shop) {
-	for _, r := range s.Rotations {
-		for _, entry := range r.newEntries {
-			e.Log.Info("rotation", "shop", s.Name, "rotation", r.ID, "step", entry.Kind, "detail", entry.Detail)
-			if entry.Kind == EntryKind(r.State) {
-				e.Ended(r)
-			}
-		}
+// log writes and counts what a committed update has done.
+func (e *Engine) log(u *shop.Update) {
+	for _, note := range u.Notes {
+		e.Log.Info("rotation", "shop", u.Name, "rotation", note.Rotation, "step", note.Kind, "detail", note.Detail)
 	}
-	for _, n := range s.notices {
-		e.Log.Info("event", "shop", s.Name, "type", n.Type, "detail", n.Message)
+	for _, r := range u.Ended {
+		e.Ended(r)
+	}
+	for _, event := range u.Events {
+		e.Log.Info("event", "shop", u.Name, "type", event.Type, "detail", event.Message)
 	}
 }

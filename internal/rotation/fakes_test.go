@@ -11,6 +11,7 @@ import (
 
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/shop"
 	"github.com/keyrelay/keyrelay/internal/testing/keytest"
 	"github.com/keyrelay/keyrelay/providers"
 )
@@ -18,7 +19,7 @@ import (
 // A vendor knows which keys are whose.
 type vendor struct {
 	mu       sync.Mutex
-	owners   map[apikey.Fingerprint]rotation.ID
+	owners   map[apikey.Fingerprint]shop.ID
 	accepted map[apikey.Fingerprint]bool // in answer to a probe, at some time
 	down     bool
 	probes   int
@@ -45,7 +46,7 @@ func (v *vendor) unanswerable() apikey.Key {
 	return key
 }
 
-func (v *vendor) create(shopID rotation.ID) apikey.Key {
+func (v *vendor) create(shopID shop.ID) apikey.Key {
 	key := keytest.New()
 	v.set(func() { v.owners[key.Fingerprint()] = shopID })
 	return key
@@ -64,21 +65,21 @@ func (v *vendor) rotate() apikey.Key {
 	return v.create(shopID)
 }
 
-func (v *vendor) probe(account rotation.Account, key apikey.Key) (answer rotation.ProbeResult) {
+func (v *vendor) probe(account shop.Account, key apikey.Key) (answer shop.ProbeResult) {
 	v.set(func() {
 		v.probes++
 		switch owner := v.owners[key.Fingerprint()]; {
 		case v.down:
-			answer = rotation.ProbeResult{Verdict: rotation.KeyUnknown, Why: "the vendor is down", RetryAfter: v.retryAfter}
+			answer = shop.ProbeResult{Status: shop.KeyUnknown, Why: "the vendor is down", RetryAfter: v.retryAfter}
 		case v.noVerdict[key.Fingerprint()]:
-			answer = rotation.ProbeResult{Verdict: rotation.KeyUnknown, Why: "a 403 that is not the vendor's answer"}
+			answer = shop.ProbeResult{Status: shop.KeyUnknown, Why: "a 403 that is not the vendor's answer"}
 		case owner != "" && v.strays > 0:
 			v.strays--
-			answer = rotation.ProbeResult{Verdict: rotation.KeyRejected, Why: "the vendor rejects it"}
+			answer = shop.ProbeResult{Status: shop.KeyRejected, Why: "the vendor rejects it"}
 		case owner == account.ShopID:
-			answer, v.accepted[key.Fingerprint()] = rotation.ProbeResult{Verdict: rotation.KeyAccepted}, true
+			answer, v.accepted[key.Fingerprint()] = shop.ProbeResult{Status: shop.KeyAccepted}, true
 		default:
-			answer = rotation.ProbeResult{Verdict: rotation.KeyRejected, OtherShop: owner != "", Why: "the vendor rejects it"}
+			answer = shop.ProbeResult{Status: shop.KeyRejected, OtherShop: owner != "", Why: "the vendor rejects it"}
 		}
 	})
 	return answer
@@ -188,7 +189,7 @@ type process struct {
 
 // errDead passes for a deleted shop, which ends every loop that would wait for
 // the database.
-var errDead = fmt.Errorf("the process is dead: %w", rotation.ErrNoShop)
+var errDead = fmt.Errorf("the process is dead: %w", shop.ErrNoShop)
 
 func (p *process) kill()        { p.die() }
 func (p *process) isDead() bool { return p.life.Err() != nil }
@@ -210,10 +211,10 @@ func (p *process) call(name string, do func() error) error {
 	return err
 }
 
-func (p *process) Update(ctx context.Context, name rotation.Name, change func(*rotation.Shop) error) error {
+func (p *process) Update(ctx context.Context, name shop.Name, change func(*shop.Shop) error) error {
 	return p.call("update", func() error {
-		var changed *rotation.Shop
-		err := p.Ledger.Update(ctx, name, func(s *rotation.Shop) error { changed = s; return change(s) })
+		var changed *shop.Shop
+		err := p.Ledger.Update(ctx, name, func(s *shop.Shop) error { changed = s; return change(s) })
 		if err == nil {
 			p.w.queue(changed.Outbox)
 		}
@@ -221,23 +222,23 @@ func (p *process) Update(ctx context.Context, name rotation.Name, change func(*r
 	})
 }
 
-func (p *process) Watch(name rotation.Name, change rotation.Change) (<-chan struct{}, func()) {
+func (p *process) Watch(name shop.Name, change rotation.Change) (<-chan struct{}, func()) {
 	if change == rotation.KeyChange {
 		p.w.pass(p, "watch for a key")
 	}
 	return p.Ledger.Watch(name, change)
 }
 
-func (p *process) Probe(_ context.Context, account rotation.Account, key apikey.Key, _ rotation.Priority) (answer rotation.ProbeResult) {
+func (p *process) Probe(_ context.Context, account shop.Account, key apikey.Key, _ rotation.Priority) (answer shop.ProbeResult) {
 	if p.call("probe", func() error { answer = p.w.vendor.probe(account, key); return nil }) != nil {
-		return rotation.ProbeResult{Verdict: rotation.KeyUnknown}
+		return shop.ProbeResult{Status: shop.KeyUnknown}
 	}
 	return answer
 }
 
-func (p *process) Reach(context.Context, rotation.EnvironmentName, time.Duration) error {
+func (p *process) Reach(context.Context, shop.EnvironmentName, time.Duration) error {
 	return p.call("reach", func() error {
-		if answer := p.w.vendor.probe(rotation.Account{ShopID: shopID}, apikey.Key{}); answer.Verdict == rotation.KeyUnknown {
+		if answer := p.w.vendor.probe(shop.Account{ShopID: shopID}, apikey.Key{}); answer.Status == shop.KeyUnknown {
 			return errors.New(answer.Why)
 		}
 		return nil

@@ -10,6 +10,7 @@ import (
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/schedule"
+	"github.com/keyrelay/keyrelay/internal/shop"
 	"github.com/keyrelay/keyrelay/internal/testing/keytest"
 )
 
@@ -27,7 +28,7 @@ func TestACallThatLandedWithoutItsReplyIsMadeAgain(t *testing.T) {
 		}
 		return key, nil
 	}
-	w.wantState(w.open(), rotation.Done, "")
+	w.wantState(w.open(), shop.Done, "")
 	w.wantEverywhere(key)
 }
 
@@ -37,8 +38,8 @@ func TestCallsThatKeepLosingTheirKeyAreBounded(t *testing.T) {
 	id := w.open()
 	w.wait(10*time.Minute, 5*time.Second)
 	want(w, "calls", w.calls.Load(), 2)
-	w.wantState(id, rotation.AwaitingKey, "is not repeated")
-	w.wantEvents(rotation.EventRotationStalled, rotation.EventKeyRejected)
+	w.wantState(id, shop.AwaitingKey, "is not repeated")
+	w.wantEvents(shop.EventRotationStalled, shop.EventKeyRejected)
 }
 
 func TestACallThatMayYetLandIsWatchedAndNotRepeated(t *testing.T) {
@@ -49,40 +50,40 @@ func TestACallThatMayYetLandIsWatchedAndNotRepeated(t *testing.T) {
 	w.wait(time.Hour, time.Minute)
 	w.restart()
 	want(w, "calls", w.calls.Load(), 1)
-	w.wantText(w.wantEvents(rotation.EventRotationStalled)[0].Message, "is not repeated")
+	w.wantText(w.wantEvents(shop.EventRotationStalled)[0].Message, "is not repeated")
 
 	w.issue = working
 	w.vendor.rotate() // it lands
 	w.wait(2*time.Minute, time.Minute)
-	w.wantState(id, rotation.Done, "")
+	w.wantState(id, shop.Done, "")
 }
 
 func TestAnIssuerThatWasNotReachedIsTriedAgainAfterAnotherPreflight(t *testing.T) {
 	w := withIssuer(t)
 	working := w.issue
-	w.issue = func() (apikey.Key, error) { return apikey.Key{}, rotation.ErrNotSent }
+	w.issue = func() (apikey.Key, error) { return apikey.Key{}, shop.ErrNotSent }
 	id := w.open()
 	w.wait(10*time.Minute, 30*time.Second)
-	w.wantEvents(rotation.EventRotationStalled)
+	w.wantEvents(shop.EventRotationStalled)
 	w.issue = working
 	w.a.setDown(true)
 	w.wait(5*time.Minute, time.Minute)
-	w.wantState(id, rotation.AwaitingKey, "preflight failed")
+	w.wantState(id, shop.AwaitingKey, "preflight failed")
 	w.a.setDown(false)
 	w.wait(2*time.Minute, time.Minute)
-	w.wantState(id, rotation.Done, "")
+	w.wantState(id, shop.Done, "")
 }
 
 func TestNoSecondCallStartsWhileOneIsUnderWay(t *testing.T) {
 	w := withIssuer(t)
 	reached, release := w.holdAt("after issue 1")
 	ctx, hangUp := context.WithCancel(t.Context())
-	first, err := w.Open(ctx, shop, rotation.Request{})
+	first, err := w.Open(ctx, acme, shop.Request{})
 	w.must(err)
 	reached()
 	hangUp()
 	w.cancel(first.ID)
-	second, err := w.Open(t.Context(), shop, rotation.Request{})
+	second, err := w.Open(t.Context(), acme, shop.Request{})
 	w.must(err)
 	want(w, "nobody is asked to click", second.Issuing, true)
 	release()
@@ -96,7 +97,7 @@ func TestAnIssuersKeyIsKeptForMinutesThoughRejected(t *testing.T) {
 	w.issue = func() (apikey.Key, error) { return key, nil }
 	id := w.open()
 	w.wait(4*time.Minute, 10*time.Second)
-	w.wantState(id, rotation.Probing, "kept and tried again")
+	w.wantState(id, shop.Probing, "kept and tried again")
 	w.vendor.set(func() { w.vendor.owners[key.Fingerprint()] = shopID })
 	w.wait(10*time.Second, 10*time.Second)
 	w.wantEverywhere(key)
@@ -104,8 +105,8 @@ func TestAnIssuersKeyIsKeptForMinutesThoughRejected(t *testing.T) {
 	key = keytest.New()
 	id = w.open()
 	w.wait(6*time.Minute, time.Minute)
-	w.wantState(id, rotation.AwaitingKey, "rejects")
-	w.wantText(w.wantEvents(rotation.EventRotationStalled)[0].Message, "given up")
+	w.wantState(id, shop.AwaitingKey, "rejects")
+	w.wantText(w.wantEvents(shop.EventRotationStalled)[0].Message, "given up")
 }
 
 // flakyLedger fails the updates that it is told to.
@@ -114,7 +115,7 @@ type flakyLedger struct {
 	failures atomic.Int64
 }
 
-func (l *flakyLedger) Update(ctx context.Context, name rotation.Name, change func(*rotation.Shop) error) error {
+func (l *flakyLedger) Update(ctx context.Context, name shop.Name, change func(*shop.Shop) error) error {
 	if l.failures.Add(-1) >= 0 {
 		return errors.New("the database is down")
 	}
@@ -126,14 +127,14 @@ func TestAnIssuersReplyWaitsForTheDatabase(t *testing.T) {
 	flaky := &flakyLedger{Ledger: w.db}
 	w.process.Ledger = flaky
 	w.at("after issue 1", func(*process) { flaky.failures.Store(2) })
-	w.wantState(w.open(), rotation.Done, "")
+	w.wantState(w.open(), shop.Done, "")
 	want(w, "calls", w.calls.Load(), 1)
 }
 
 func TestARetriedCallDoesNotKillAKeyThatAPersonBroughtMeanwhile(t *testing.T) {
 	w := withIssuer(t)
 	working := w.issue
-	w.issue = func() (apikey.Key, error) { return apikey.Key{}, rotation.ErrNotSent }
+	w.issue = func() (apikey.Key, error) { return apikey.Key{}, shop.ErrNotSent }
 	id := w.open()
 	w.issue = working
 	reached, release := w.holdAt("after reach 1")
@@ -141,8 +142,8 @@ func TestARetriedCallDoesNotKillAKeyThatAPersonBroughtMeanwhile(t *testing.T) {
 	w.must(w.Sweep(t.Context()))
 	reached()
 	key := w.vendor.rotate()
-	w.until(w.send(key, false), rotation.Done)
+	w.until(w.send(key, false), shop.Done)
 	release()
 	w.wantEverywhere(key)
-	want(w, "problem", w.wantState(id, rotation.Done, "").Problem, "")
+	want(w, "problem", w.wantState(id, shop.Done, "").Problem, "")
 }

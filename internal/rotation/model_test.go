@@ -7,8 +7,8 @@ import (
 
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/client"
-	"github.com/keyrelay/keyrelay/internal/rotation"
-	"github.com/keyrelay/keyrelay/internal/server/api"
+	"github.com/keyrelay/keyrelay/internal/server/view"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 type agentState string
@@ -30,9 +30,9 @@ type model struct {
 	misled bool       // the vendor has given false 401s
 
 	agent   agentState
-	by      rotation.Caller // the agent's token
+	by      shop.Caller // the agent's token
 	revoked bool
-	ack     rotation.Ack // the agent's last
+	ack     shop.Ack // the agent's last
 	heardAt time.Time
 	left    bool                        // the server heard it stop
 	taken   map[apikey.Fingerprint]bool // by the agent, at some time
@@ -82,7 +82,7 @@ func (m *model) beat() {
 	m.ack.Problem = ""
 	if m.agent == agentBroken {
 		m.ack.Problem = "the disk is full"
-	} else if key, _, err := m.Key(background, shop, ""); err == nil {
+	} else if key, _, err := m.Key(background, acme, ""); err == nil {
 		m.ack.Fingerprint = key.Fingerprint()
 		m.taken[key.Fingerprint()] = true
 	}
@@ -111,7 +111,7 @@ func (m *model) status() (client.Shop, client.Rotation) {
 	s := m.shop()
 	current, err := m.db.Rotation(background, s.Key.Rotation)
 	m.must(err)
-	return api.ShopView(s, m.now()), api.RotationView(current)
+	return view.Shop(s, m.now()), view.Rotation(current)
 }
 
 // wantTruth checks that whatever is called verified, confirmed or done is so, and that
@@ -198,11 +198,11 @@ func unsettled(status client.Shop, current client.Rotation) string {
 func (m *model) run(argv []string) {
 	switch argv[0] {
 	case "cancel":
-		m.drop(rotation.RotationID(argv[len(argv)-1]))
+		m.drop(shop.RotationID(argv[len(argv)-1]))
 	case "token":
 		m.changeToken(0)
 	case "consumer":
-		m.must(m.DeleteConsumer(background, shop, admin, rotation.ConsumerName(argv[3])))
+		m.must(m.DeleteConsumer(background, acme, admin, shop.ConsumerName(argv[3])))
 	default:
 		m.t.Fatalf("progress: the status asks for %q, which is not needed", argv)
 	}

@@ -6,32 +6,32 @@ import (
 	"time"
 
 	"github.com/keyrelay/keyrelay/apikey"
-	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
-func (w *world) consumer(name rotation.ConsumerName, webhook string, readsFrom rotation.StoreName) {
+func (w *world) consumer(name shop.ConsumerName, webhook string, readsFrom shop.StoreName) {
 	w.t.Helper()
-	_, _, err := w.PutConsumer(background, shop, admin, name, webhook, readsFrom)
+	_, _, err := w.PutConsumer(background, acme, admin, name, webhook, readsFrom)
 	w.must(err)
 }
 
 func (w *world) ack(instance string, key apikey.Key) {
 	w.t.Helper()
-	w.must(w.tell(admin, rotation.Ack{Consumer: "app", Instance: instance, Fingerprint: key.Fingerprint()}))
+	w.must(w.tell(admin, shop.Ack{Consumer: "app", Instance: instance, Fingerprint: key.Fingerprint()}))
 }
 
 // tell sends an acknowledgement the way that the API does.
-func (w *world) tell(by rotation.Caller, ack rotation.Ack) error {
+func (w *world) tell(by shop.Caller, ack shop.Ack) error {
 	defer w.Idle()
-	if unchanged, err := w.Heartbeat(background, shop, by.Name, ack); unchanged || err != nil {
+	if unchanged, err := w.Heartbeat(background, acme, by.Name, ack); unchanged || err != nil {
 		return err
 	}
-	return w.Ack(background, shop, by, ack)
+	return w.Ack(background, acme, by, ack)
 }
 
 func TestAWebhookIsSentWhenThePlaceThatItReadsFromHasTheKey(t *testing.T) {
 	w := newWorld(t)
-	for name, source := range map[rotation.ConsumerName]rotation.StoreName{"route": "keyrelay", "b": "b", "all": ""} {
+	for name, source := range map[shop.ConsumerName]shop.StoreName{"route": "keyrelay", "b": "b", "all": ""} {
 		w.consumer(name, "https://app.example/hook", source)
 	}
 	w.a.setDown(true)
@@ -46,7 +46,7 @@ func TestAWebhookIsSentWhenThePlaceThatItReadsFromHasTheKey(t *testing.T) {
 		w.wait(10*time.Second, time.Second)
 		want(w, "told", fmt.Sprint(w.deliver()), next.told)
 	}
-	want(w, "time to confirm", w.wantState(id, rotation.Done, "").TimeToConfirm(), 20*time.Second)
+	want(w, "time to confirm", w.wantState(id, shop.Done, "").TimeToConfirm(), 20*time.Second)
 }
 
 func TestAnOvertakenWebhookIsNotSent(t *testing.T) {
@@ -65,14 +65,14 @@ func TestOnlyTheNewKeysFingerprintConfirms(t *testing.T) {
 	id := w.submit(key)
 	w.ack("", old)
 	w.wait(10*time.Minute, time.Minute)
-	w.wantState(id, rotation.Notifying, `"keyrelay consumer delete acme app"`)
-	w.wantText(w.wantEvents(rotation.EventRotationStalled)[0].Message, "consumer app")
+	w.wantState(id, shop.Notifying, `"keyrelay consumer delete acme app"`)
+	w.wantText(w.wantEvents(shop.EventRotationStalled)[0].Message, "consumer app")
 	w.ack("", key)
-	w.wantState(id, rotation.Done, "")
+	w.wantState(id, shop.Done, "")
 
 	id = w.submit(w.vendor.rotate())
-	w.must(w.DeleteConsumer(t.Context(), shop, admin, "app"))
-	w.wantState(id, rotation.Done, "")
+	w.must(w.DeleteConsumer(t.Context(), acme, admin, "app"))
+	w.wantState(id, shop.Done, "")
 }
 
 func TestAnInstanceHoldsARotationUpUntilItSwitchesOrDropsOut(t *testing.T) {
@@ -88,16 +88,16 @@ func TestAnInstanceHoldsARotationUpUntilItSwitchesOrDropsOut(t *testing.T) {
 		w.ack("quick", key)
 		w.ack("stuck", old)
 	}
-	instances := w.wantState(id, rotation.Notifying, "").Consumers[0].Instances
+	instances := w.wantState(id, shop.Notifying, "").Consumers[0].Instances
 	want(w, "the quick one", fmt.Sprint(instances[0].Generation, instances[0].DelayMS), "2 60000")
 	want(w, "the stuck one", instances[1].Generation, 1)
 	w.wait(time.Minute, time.Minute)
 	w.ack("quick", key)
 	w.wait(time.Minute, time.Minute)
-	w.wantState(id, rotation.Done, "an instance fell silent before it switched")
+	w.wantState(id, shop.Done, "an instance fell silent before it switched")
 
 	w.wait(time.Hour, time.Hour)
-	want(w, "a consumer with no instance", w.wantState(w.submit(w.vendor.rotate()), rotation.Done, "").Consumers[0].State, rotation.ConsumerGone)
+	want(w, "a consumer with no instance", w.wantState(w.submit(w.vendor.rotate()), shop.Done, "").Consumers[0].State, shop.ConsumerGone)
 }
 
 func TestAnInstanceThatKeptAKeyWhichComesBackHoldsNothingUp(t *testing.T) {
@@ -106,5 +106,5 @@ func TestAnInstanceThatKeptAKeyWhichComesBackHoldsNothingUp(t *testing.T) {
 	w.consumer("app", "", "")
 	w.ack("one", key)
 	w.submit(w.vendor.create(shopID))
-	w.wantState(w.submit(key), rotation.Done, "")
+	w.wantState(w.submit(key), shop.Done, "")
 }

@@ -8,12 +8,20 @@ import (
 	"time"
 
 	"github.com/keyrelay/keyrelay/internal/redact"
+	"github.com/keyrelay/keyrelay/internal/shop"
 	"github.com/keyrelay/keyrelay/providers"
 )
 
+// openScheduled runs preflight for a rotation that is due.
+func (e *Engine) openScheduled(ctx context.Context, seen *shop.Shop) {
+	// Many shops can fall due together, and one reply from the vendor serves all.
+	preflight := e.preflight(ctx, seen, 2*time.Second)
+	e.record(seen.Name, func(u *shop.Update) { u.RecordScheduledPreflight(seen, preflight) })
+}
+
 // preflight checks that a new key could be probed and stored. It may rely on an
 // answer from the vendor that is up to maxAge old.
-func (e *Engine) preflight(ctx context.Context, s *Shop, maxAge time.Duration) ([]string, *PreflightError) {
+func (e *Engine) preflight(ctx context.Context, s *shop.Shop, maxAge time.Duration) shop.Preflight {
 	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
 	defer cancel()
 	checks := []func() ([]string, error){func() ([]string, error) { return nil, e.Vendor.Reach(ctx, s.Environment, maxAge) }}
@@ -24,7 +32,7 @@ func (e *Engine) preflight(ctx context.Context, s *Shop, maxAge time.Duration) (
 	}
 	warnings := make([][]string, len(checks))
 	problems := make([][]string, len(checks))
-	inParallel(e, checks, func(i int, check func() ([]string, error)) {
+	inParallel(e.Log, checks, func(i int, check func() ([]string, error)) {
 		found, err := check()
 		for _, warning := range found {
 			warnings[i] = append(warnings[i], subjects[i]+": "+warning)
@@ -33,14 +41,11 @@ func (e *Engine) preflight(ctx context.Context, s *Shop, maxAge time.Duration) (
 			problems[i] = []string{redact.Line(subjects[i] + ": " + err.Error())}
 		}
 	})
-	if all := slices.Concat(problems...); len(all) > 0 {
-		return slices.Concat(warnings...), &PreflightError{all}
-	}
-	return slices.Concat(warnings...), nil
+	return shop.Preflight{Warnings: slices.Concat(warnings...), Problems: slices.Concat(problems...)}
 }
 
-func (e *Engine) preflightLocation(ctx context.Context, s *Shop, l *Location) ([]string, error) {
-	switch found, err := e.readNow(ctx, l.Address); {
+func (e *Engine) preflightLocation(ctx context.Context, s *shop.Shop, l *shop.Location) ([]string, error) {
+	switch found, err := e.stores.read(ctx, l.Address); {
 	case err != nil:
 		return nil, err
 	case found.Content == providers.NotAKey && !l.Overwrite:

@@ -8,7 +8,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/shop"
 	"github.com/keyrelay/keyrelay/internal/testing/dbtest"
 	"github.com/keyrelay/keyrelay/internal/testing/keytest"
 )
@@ -29,11 +29,11 @@ func TestAnyHistoryIsReportedTrulyAndEndsWithTheLastKeyEverywhere(t *testing.T) 
 	rapid.Check(t, func(t *rapid.T) {
 		w := worldOn(t, db)
 		defer func() {
-			_ = db.Update(background, shop, func(s *rotation.Shop) error { s.Deleted = true; return nil })
+			_ = db.Update(background, acme, func(s *shop.Shop) error { s.Deleted = true; return nil })
 			w.Close()
 		}()
 		m := newModel(w)
-		generation := rotation.Generation(1)
+		generation := shop.Generation(1)
 		old := []string{""}
 		either := func(t *rapid.T) *store { return []*store{w.a, w.b}[rapid.IntRange(0, 1).Draw(t, "store")] }
 		// Submissions do not wait, so that their steps overlap with what comes next.
@@ -65,7 +65,7 @@ func TestAnyHistoryIsReportedTrulyAndEndsWithTheLastKeyEverywhere(t *testing.T) 
 			"status":          func(*rapid.T) { m.wantTruth() },
 			"": func(t *rapid.T) {
 				w.wantOnlyAcceptedKeysGiven()
-				head, err := db.Head(background, shop)
+				head, err := db.Head(background, acme)
 				if err != nil || head.Generation < generation {
 					t.Fatalf("generation %d follows %d (%v)", head.Generation, generation, err)
 				}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 // overtake puts a key in stores behind the ledger's back, which kills the ledger's.
@@ -20,13 +21,13 @@ func (w *world) overtake(stores ...*store) apikey.Key {
 
 // restore starts again as if the ledger had come from a backup.
 func (w *world) restore() {
-	w.must(w.db.Update(background, shop, func(s *rotation.Shop) error { s.MarkRestored(w.now()); return nil }))
+	w.must(w.db.Update(background, acme, func(s *shop.Shop) error { s.Begin(w.now(), shop.Settings{}).MarkRestored(); return nil }))
 	w.restart()
 }
 
 func (w *world) wantWithheld(why string) {
 	w.t.Helper()
-	_, _, err := w.Key(background, shop, "")
+	_, _, err := w.Key(background, acme, "")
 	want(w, "the key is withheld", errors.Is(err, rotation.ErrKeyInDoubt), true)
 	w.wantText(err.Error(), why)
 }
@@ -118,7 +119,7 @@ func TestAReaderThatIsAheadOfTheLedgerIsNotSentTheKeyThatItKnows(t *testing.T) {
 	w.rotate()
 	known := w.overtake(w.a, w.b).Fingerprint()
 	w.restore()
-	key, head, err := w.AwaitKey(t.Context(), shop, known, 0, nil)
+	key, head, err := w.AwaitKey(t.Context(), acme, known, 0, nil)
 	w.must(err)
 	want(w, "the current key", head.Fingerprint, known)
 	want(w, "nothing was sent", key.IsZero(), true)

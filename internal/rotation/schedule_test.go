@@ -7,9 +7,10 @@ import (
 
 	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/schedule"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
-func scheduled(t *testing.T, s schedule.Schedule, issuer rotation.IssuerName) *world {
+func scheduled(t *testing.T, s schedule.Schedule, issuer shop.IssuerName) *world {
 	w := newWorld(t)
 	w.rotate()
 	w.spec.Schedule, w.spec.Issuer = s, issuer
@@ -36,7 +37,7 @@ func TestAYearOfRotationsIsOnTimeDespiteRestarts(t *testing.T) {
 			want(w, "rotations", len(history), len(c.want)+1)
 			for i, at := range c.want {
 				want(w, "start", history[i].CreatedAt.Format("2006-01-02 15:04"), at)
-				want(w, "trigger", w.wantState(history[i].ID, rotation.Done, "").Trigger, rotation.BySchedule)
+				want(w, "trigger", w.wantState(history[i].ID, shop.Done, "").Trigger, shop.BySchedule)
 			}
 			w.wantEvents()
 		})
@@ -60,17 +61,17 @@ func TestAnIntervalCountsFromTheLastChangeOfKey(t *testing.T) {
 func TestAPersonIsRemindedAheadThenAskedThenChasedDaily(t *testing.T) {
 	w := scheduled(t, schedule.Schedule{Every: "30d"}, "")
 	w.wait(30*day-time.Second, 6*time.Hour)
-	for i, event := range w.wantEvents(rotation.EventRotationDue, rotation.EventRotationDue, rotation.EventRotationDue) {
+	for i, event := range w.wantEvents(shop.EventRotationDue, shop.EventRotationDue, shop.EventRotationDue) {
 		w.wantText(event.Message, []string{"in 14d", "in 7d", "in 1d"}[i])
 	}
 	w.wait(time.Second, time.Second)
-	due := w.wantEvents(rotation.EventRotationDue)[0]
+	due := w.wantEvents(shop.EventRotationDue)[0]
 	w.wantText(due.Message, `click "Rotate key"`)
-	w.wantState(due.Rotation, rotation.AwaitingKey, "")
+	w.wantState(due.Rotation, shop.AwaitingKey, "")
 
 	w.restart()
 	w.wait(3*day, time.Hour)
-	w.wantText(w.wantEvents(rotation.EventRotationOverdue, rotation.EventRotationOverdue, rotation.EventRotationOverdue)[2].Message, "3d overdue")
+	w.wantText(w.wantEvents(shop.EventRotationOverdue, shop.EventRotationOverdue, shop.EventRotationOverdue)[2].Message, "3d overdue")
 	want(w, "the key's rotation", w.submit(w.vendor.rotate()), due.Rotation)
 	w.wait(15*day, day)
 	w.wantEvents()
@@ -81,17 +82,17 @@ func TestMissedRemindersComeAsOne(t *testing.T) {
 	w.wait(day, day)
 	w.wantEvents() // the 14-day mark lies before the key was made
 	w.wait(8*day+12*time.Hour, 9*day)
-	w.wantText(w.wantEvents(rotation.EventRotationDue)[0].Message, "in 12h")
+	w.wantText(w.wantEvents(shop.EventRotationDue)[0].Message, "in 12h")
 }
 
 func TestCancellingADueRotationSkipsThatTurn(t *testing.T) {
 	w := scheduled(t, schedule.Schedule{Every: "12h"}, "")
 	w.wait(12*time.Hour, time.Hour)
-	w.cancel(w.wantEvents(rotation.EventRotationDue)[0].Rotation)
+	w.cancel(w.wantEvents(shop.EventRotationDue)[0].Rotation)
 	w.wait(11*time.Hour, time.Hour)
 	w.wantEvents()
 	w.wait(time.Hour, time.Hour)
-	w.wantEvents(rotation.EventRotationDue)
+	w.wantEvents(shop.EventRotationDue)
 }
 
 func TestAScheduledPreflightThatFailsIsReportedOnceAndRetried(t *testing.T) {
@@ -99,7 +100,7 @@ func TestAScheduledPreflightThatFailsIsReportedOnceAndRetried(t *testing.T) {
 	w.a.setDown(true)
 	w.wait(14*time.Hour, 10*time.Minute)
 	want(w, "calls", w.calls.Load(), 0)
-	w.wantText(w.wantEvents(rotation.EventRotationStalled)[0].Message, "a:key: the store is down")
+	w.wantText(w.wantEvents(shop.EventRotationStalled)[0].Message, "a:key: the store is down")
 	w.a.setDown(false)
 	w.wait(2*time.Minute, time.Minute)
 	want(w, "generation", w.shop().Key.Generation, 2)
@@ -108,7 +109,7 @@ func TestAScheduledPreflightThatFailsIsReportedOnceAndRetried(t *testing.T) {
 
 func TestARetryDoesNotWaitForSchedulesThatFellDueBeforeIt(t *testing.T) {
 	w := newWorld(t)
-	other := rotation.Spec{Account: rotation.Account{ShopID: "shop_b"}, Schedule: schedule.Schedule{Every: "1d"}, Locations: locations("a")}
+	other := shop.Spec{Account: shop.Account{ShopID: "shop_b"}, Schedule: schedule.Schedule{Every: "1d"}, Locations: locations("a")}
 	other.Locations[0].Path = "other"
 	_, err := w.PutShop(t.Context(), "other", other)
 	w.must(err)

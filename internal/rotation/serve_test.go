@@ -10,6 +10,7 @@ import (
 
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 func TestAfterARestartTheKeyComesFromAnyLocationOrItsRecordedVersion(t *testing.T) {
@@ -26,7 +27,7 @@ func TestAfterARestartTheKeyComesFromAnyLocationOrItsRecordedVersion(t *testing.
 	w.b.setDown(true)
 	w.restart()
 	w.at("before read a 2", func(*process) { t.Error("a store that is down was waited for twice") })
-	if _, _, err := w.Key(t.Context(), shop, ""); !errors.Is(err, rotation.ErrKeyUnavailable) {
+	if _, _, err := w.Key(t.Context(), acme, ""); !errors.Is(err, rotation.ErrKeyUnavailable) {
 		t.Errorf("with every store down: %v", err)
 	}
 }
@@ -73,7 +74,7 @@ func (w *world) awaitKey(known apikey.Key) (result func() (apikey.Key, error)) {
 	reader.Go(func() {
 		ctx, cancel := context.WithTimeout(background, 30*time.Second)
 		defer cancel()
-		key, _, err = w.AwaitKey(ctx, shop, known.Fingerprint(), time.Hour, nil)
+		key, _, err = w.AwaitKey(ctx, acme, known.Fingerprint(), time.Hour, nil)
 		err = cmp.Or(ctx.Err(), err)
 	})
 	<-watching
@@ -95,7 +96,7 @@ func TestAReaderIsWokenByTheFirstKeyAndByTheNext(t *testing.T) {
 func TestAReaderHearsThatTheShopIsDeleted(t *testing.T) {
 	w := newWorld(t)
 	result := w.awaitKey(w.rotate())
-	w.must(w.DeleteShop(t.Context(), shop, false))
+	w.must(w.DeleteShop(t.Context(), acme, false))
 	_, err := result()
-	want(w, "the reader's error", errors.Is(err, rotation.ErrNoShop), true)
+	want(w, "the reader's error", errors.Is(err, shop.ErrNoShop), true)
 }

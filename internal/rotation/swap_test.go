@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/shop"
 	"github.com/keyrelay/keyrelay/internal/testing/keytest"
 )
 
@@ -13,13 +14,13 @@ func TestAFailingStoreDelaysNeitherTheOthersNorTheNextKey(t *testing.T) {
 	w := newWorld(t)
 	w.a.setDown(true)
 	first := w.submit(w.vendor.rotate())
-	w.wantState(first, rotation.Swapping, "a:key (the store is down)")
+	w.wantState(first, shop.Swapping, "a:key (the store is down)")
 	key := w.rotate()
-	w.wantState(first, rotation.Superseded, "")
+	w.wantState(first, shop.Superseded, "")
 	w.wantServed(key)
 	want(w, "b", w.b.text(), key.Reveal())
 	w.wait(20*time.Minute, time.Minute)
-	w.wantText(w.wantEvents(rotation.EventRotationStalled)[0].Message, "a:key")
+	w.wantText(w.wantEvents(shop.EventRotationStalled)[0].Message, "a:key")
 	w.a.setDown(false)
 	w.wait(10*time.Second, time.Second)
 	w.wantEverywhere(key)
@@ -32,7 +33,7 @@ func TestALostReplyOrAStaleReadCausesNoSecondWrite(t *testing.T) {
 	w.a.set(func() { w.a.lose = 1 })
 	w.at("after write b 1", func(*process) { w.b.set(func() { w.b.stale = 2 }) })
 	key := w.vendor.rotate()
-	w.wantState(w.submit(key), rotation.Done, "")
+	w.wantState(w.submit(key), shop.Done, "")
 	w.wantEverywhere(key)
 	want(w, "writes", len(w.a.writes())+len(w.b.writes()), 4)
 }
@@ -45,7 +46,7 @@ func TestAWriteThatWasHeldUpDoesNotLeaveAnOldKey(t *testing.T) {
 			w.send(w.vendor.create(shopID), false)
 			reached()
 			key := w.vendor.create(shopID)
-			w.until(w.send(key, false), rotation.Done)
+			w.until(w.send(key, false), shop.Done)
 			release()
 			w.wantEverywhere(key)
 			if name == "a" {
@@ -81,7 +82,7 @@ func TestASwapThatWasOvertakenBeforeItsReadWritesNothing(t *testing.T) {
 	w.must(w.Sweep(t.Context()))
 	reached()
 	key := w.vendor.create(shopID)
-	w.until(w.send(key, false), rotation.Done)
+	w.until(w.send(key, false), shop.Done)
 	release()
 	w.wantEverywhere(key)
 	want(w, "writes", len(w.a.writes()), 1)
@@ -105,10 +106,10 @@ func TestARotationJudgesWhatItFindsInALocation(t *testing.T) {
 			if id := w.submit(key); c.says == "" {
 				w.wantEverywhere(key)
 			} else {
-				w.wantState(id, rotation.Swapping, c.says)
+				w.wantState(id, shop.Swapping, c.says)
 				w.wait(3*time.Minute, 10*time.Second)
 				want(w, "a", w.a.text(), planted)
-				w.wantEvents(rotation.EventStoreDrifted)
+				w.wantEvents(shop.EventStoreDrifted)
 			}
 		})
 	}
@@ -132,17 +133,17 @@ func TestNewLocationsGetTheKeyFromTheOnesThatTheyReplace(t *testing.T) {
 
 	w.a.setDown(true)
 	w.spec.Locations = locations("b", "c")
-	if _, err := w.PutShop(t.Context(), shop, w.spec); !errors.Is(err, rotation.ErrKeyUnavailable) {
+	if _, err := w.PutShop(t.Context(), acme, w.spec); !errors.Is(err, rotation.ErrKeyUnavailable) {
 		t.Fatalf("dropping the only location while it is down gave %v", err)
 	}
 	w.a.setDown(false)
 	w.put()
 	w.wantEverywhere(key)
 	w.check()
-	want(w, "a store that cannot be read", w.shop().Locations[1].State, rotation.LocationWritten)
+	want(w, "a store that cannot be read", w.shop().Locations[1].State, shop.LocationWritten)
 	want(w, "writes to it", len(w.c.writes()), 1)
 
 	w.spec.Locations = locations("c")
-	_, err := w.PutShop(t.Context(), shop, w.spec)
+	_, err := w.PutShop(t.Context(), acme, w.spec)
 	w.wantText(err.Error(), "none can be read back")
 }

@@ -4,6 +4,8 @@ import (
 	"context"
 	"math"
 	"time"
+
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 const (
@@ -33,30 +35,16 @@ func (e *Engine) Start(ctx context.Context) error {
 func (e *Engine) Sweep(ctx context.Context) error {
 	names, err := e.Ledger.Due(ctx, DueToAdvance, e.Now(), sweepBatch)
 	for _, name := range names {
-		e.report(name, func(*Shop) {})
+		e.record(name, func(*shop.Update) {})
 	}
 	return err
 }
 
-// Resume claims every unfinished step again, without waiting for its old claim
-// to run out.
+// Resume starts every unfinished step again, without waiting for its lease to run out.
 func (e *Engine) Resume(ctx context.Context) error {
 	names, err := e.Ledger.Due(ctx, DueToResume, e.Now(), math.MaxInt32)
 	for _, name := range names {
-		e.report(name, func(s *Shop) {
-			s.Key.Probe.At, s.Calendar.Preflight.At = never, never
-			for _, r := range s.Rotations {
-				r.Probe.At = never
-			}
-			for _, l := range s.Locations {
-				l.Sync.At = never
-			}
-			if s.Call != nil && s.Call.State != callUnderWay {
-				s.Call.Next.At = never
-			} else if s.Call != nil && e.Alone {
-				s.Call.interrupt()
-			}
-		})
+		e.record(name, func(u *shop.Update) { u.DropLeases(e.Alone) })
 	}
 	return err
 }

@@ -6,13 +6,13 @@ import (
 	"time"
 
 	"github.com/keyrelay/keyrelay/apikey"
-	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 // reportFailing asks for a check, as the proxy does at a 401.
 func (w *world) reportFailing(key apikey.Key) {
 	w.t.Helper()
-	_, err := w.Check(background, shop, key.Fingerprint())
+	_, err := w.Check(background, acme, key.Fingerprint())
 	w.must(err)
 	w.Idle()
 }
@@ -39,15 +39,15 @@ func (w *world) wantNothingOpen() {
 func TestOneStray401ChangesNothingWhereverItFalls(t *testing.T) {
 	w := newWorld(t)
 	w.vendor.setStrays(1)
-	w.wantState(w.submit(w.vendor.rotate()), rotation.Done, "")
+	w.wantState(w.submit(w.vendor.rotate()), shop.Done, "")
 
 	w.at("after write a 1", func(*process) { w.vendor.setStrays(1) })
 	key := w.vendor.rotate()
-	w.wantState(w.submit(key), rotation.Done, "")
+	w.wantState(w.submit(key), shop.Done, "")
 
 	w.vendor.setStrays(1)
 	w.check()
-	want(w, "status", w.shop().Key.Status, rotation.KeyAccepted)
+	want(w, "status", w.shop().Key.Status, shop.KeyAccepted)
 	w.wantEvents()
 
 	another := w.vendor.create("shop_other").Reveal()
@@ -59,7 +59,7 @@ func TestOneStray401ChangesNothingWhereverItFalls(t *testing.T) {
 
 // failFalsely returns a rotation that a spell of false 401s has failed, while store
 // a lacked its key and a webhook was on its way.
-func (w *world) failFalsely() (rotation.RotationID, apikey.Key) {
+func (w *world) failFalsely() (shop.RotationID, apikey.Key) {
 	w.rotate()
 	w.consumer("early", "https://early.example/hook", "b")
 	w.consumer("late", "https://late.example/hook", "a")
@@ -68,9 +68,9 @@ func (w *world) failFalsely() (rotation.RotationID, apikey.Key) {
 	id := w.submit(key)
 	w.vendor.setStrays(1000)
 	w.reportFailing(key)
-	w.wantState(id, rotation.Failed, "does not work")
+	w.wantState(id, shop.Failed, "does not work")
 	want(w, "told of a dead key", len(w.deliver()), 0)
-	w.wantEvents(rotation.EventKeyRejected)
+	w.wantEvents(shop.EventKeyRejected)
 	w.vendor.setStrays(0)
 	w.a.setDown(false)
 	return id, key
@@ -81,10 +81,10 @@ func TestAKeyThatWorksAgainGetsAllThatWasOwedForIt(t *testing.T) {
 	id, key := w.failFalsely()
 	w.waitWithChecks(10*time.Second, time.Second)
 	want(w, "told", fmt.Sprint(w.deliver()), "[early late]")
-	w.wantState(id, rotation.Done, "every consumer")
+	w.wantState(id, shop.Done, "every consumer")
 	w.wantEverywhere(key)
 	w.wantNothingOpen()
-	w.wantText(w.wantEvents(rotation.EventKeyRecovered)[0].Message, "works again")
+	w.wantText(w.wantEvents(shop.EventKeyRecovered)[0].Message, "works again")
 }
 
 func TestSendingAKeyThatWorksAgainFinishesItsWorkAndIsNoRotation(t *testing.T) {
@@ -95,7 +95,7 @@ func TestSendingAKeyThatWorksAgainFinishesItsWorkAndIsNoRotation(t *testing.T) {
 	id := w.submit(key)
 	w.wait(10*time.Second, time.Second)
 	want(w, "told", fmt.Sprint(w.deliver()), "[early late]")
-	w.wantState(id, rotation.Done, "nothing was rotated")
+	w.wantState(id, shop.Done, "nothing was rotated")
 	w.wantEverywhere(key)
 	w.wantNothingOpen()
 	want(w, "generation", w.shop().Key.Generation, before.Generation)
@@ -107,7 +107,7 @@ func TestARotationThatAPersonHasTakenUpStaysOpenWhenTheKeyWorksAgain(t *testing.
 	w.failFalsely()
 	id := w.open()
 	w.waitWithChecks(10*time.Second, time.Second)
-	w.wantState(id, rotation.AwaitingKey, "")
+	w.wantState(id, shop.AwaitingKey, "")
 }
 
 func TestADeadKeyIsExpectedForFiveMinutesAfterAPersonsPreflight(t *testing.T) {
@@ -118,36 +118,36 @@ func TestADeadKeyIsExpectedForFiveMinutesAfterAPersonsPreflight(t *testing.T) {
 	key := w.vendor.rotate()
 	w.reportFailing(old)
 	w.waitWithChecks(5*time.Minute-10*time.Second, 10*time.Second)
-	want(w, "status", w.shop().Key.Status, rotation.KeyRejected)
+	want(w, "status", w.shop().Key.Status, shop.KeyRejected)
 	w.wantEvents()
 
 	w.wait(10*time.Second, 10*time.Second)
-	w.wantText(w.wantEvents(rotation.EventKeyRejected)[0].Message, "do not click again")
+	w.wantText(w.wantEvents(shop.EventKeyRejected)[0].Message, "do not click again")
 	want(w, "the key's rotation", w.submit(key), id)
 }
 
 func TestADeadKeyIsNotExpectedAfterAnOldOrCancelledPreflight(t *testing.T) {
 	w := newWorld(t)
-	for _, lapse := range []func(rotation.RotationID){
-		func(rotation.RotationID) { w.wait(31*time.Minute, time.Minute) },
+	for _, lapse := range []func(shop.RotationID){
+		func(shop.RotationID) { w.wait(31*time.Minute, time.Minute) },
 		w.cancel,
 	} {
 		old := w.rotate()
 		lapse(w.open())
 		w.vendor.rotate()
 		w.reportFailing(old)
-		w.wantEvents(rotation.EventKeyRejected)
+		w.wantEvents(shop.EventKeyRejected)
 	}
 }
 
 func TestADeadKeyIsExpectedWhileTheIssuerIsCalled(t *testing.T) {
 	w := withIssuer(t)
-	old, _, _ := w.Key(background, shop, "")
+	old, _, _ := w.Key(background, acme, "")
 	reached, release := w.holdAt("after issue 1")
-	_, err := w.Open(t.Context(), shop, rotation.Request{})
+	_, err := w.Open(t.Context(), acme, shop.Request{})
 	w.must(err)
 	reached()
-	_, err = w.Check(background, shop, old.Fingerprint())
+	_, err = w.Check(background, acme, old.Fingerprint())
 	w.must(err)
 	release()
 	w.wantEvents()
@@ -171,13 +171,13 @@ func TestTheAlarmsRotationEndsEvenIfItWasProbingAWrongKeyWhenTheKeyRecovered(t *
 	w.wait(time.Minute, time.Minute)
 	w.vendor.setStrays(2)
 	w.reportFailing(key)
-	w.wantEvents(rotation.EventKeyRejected)
+	w.wantEvents(shop.EventKeyRejected)
 
 	wrong := w.vendor.unanswerable()
 	id := w.submit(wrong)
 	w.waitWithChecks(10*time.Second, 5*time.Second)
-	w.wantEvents(rotation.EventKeyRecovered)
+	w.wantEvents(shop.EventKeyRecovered)
 	w.vendor.set(func() { clear(w.vendor.noVerdict) })
 	w.submit(wrong)
-	w.wantState(id, rotation.Cancelled, "works again")
+	w.wantState(id, shop.Cancelled, "works again")
 }

@@ -15,16 +15,18 @@ import (
 	"github.com/keyrelay/keyrelay/internal/schedule"
 	"github.com/keyrelay/keyrelay/internal/seal"
 	"github.com/keyrelay/keyrelay/internal/server/ledger"
+	"github.com/keyrelay/keyrelay/internal/shop"
 	"github.com/keyrelay/keyrelay/internal/testing/dbtest"
+	"github.com/keyrelay/keyrelay/vendors"
 )
 
 const (
-	shop   = "acme"
+	acme   = "acme"
 	shopID = "shop_a"
 	day    = schedule.Day
 )
 
-var admin = rotation.Caller{Name: "admin", Admin: true, Webhooks: true}
+var admin = shop.Caller{Name: "admin", Admin: true, Webhooks: true}
 
 // failer is what the world needs of testing.T and rapid.T.
 type failer interface {
@@ -41,7 +43,7 @@ type world struct {
 	vendor *vendor
 	a, b   *store // b's writes have no condition
 	c      *store // cannot be read, and is no location unless a test makes it one
-	spec   rotation.Spec
+	spec   shop.Spec
 	issue  func() (apikey.Key, error)
 	calls  atomic.Int64 // to the issuer
 
@@ -53,8 +55,8 @@ type world struct {
 	mu      sync.Mutex
 	hooks   map[string]func(*process)
 	passed  []string
-	pending []rotation.Delivery // to consumers
-	events  []rotation.Event    // to the channel
+	pending []shop.Delivery // to consumers
+	events  []shop.Event    // to the channel
 
 	received map[apikey.Fingerprint]bool // the keys that webhooks have told of
 }
@@ -69,21 +71,21 @@ func newWorld(t *testing.T) *world {
 func worldOn(t failer, db *ledger.Ledger) *world {
 	w := &world{
 		t: t, db: db, hooks: map[string]func(*process){}, received: map[apikey.Fingerprint]bool{},
-		vendor: &vendor{owners: map[apikey.Fingerprint]rotation.ID{}, accepted: map[apikey.Fingerprint]bool{}, noVerdict: map[apikey.Fingerprint]bool{}},
+		vendor: &vendor{owners: map[apikey.Fingerprint]shop.ID{}, accepted: map[apikey.Fingerprint]bool{}, noVerdict: map[apikey.Fingerprint]bool{}},
 		a:      &store{versions: []string{""}}, b: &store{versions: []string{""}, blind: true}, c: &store{versions: []string{""}, writeOnly: true},
 	}
 	w.sealer, _ = seal.New(seal.NewMasterKey())
 	w.issue = func() (apikey.Key, error) { return w.vendor.rotate(), nil }
 	w.clock.Store(time.Date(2027, 1, 10, 12, 0, 0, 0, time.UTC).UnixNano())
-	w.spec = rotation.Spec{Account: rotation.Account{ShopID: shopID}, Locations: locations("a", "b")}
+	w.spec = shop.Spec{Account: shop.Account{ShopID: shopID}, Locations: locations("a", "b")}
 	w.restart()
 	w.put()
 	return w
 }
 
-func locations(stores ...rotation.StoreName) (specs []rotation.LocationSpec) {
+func locations(stores ...shop.StoreName) (specs []shop.LocationSpec) {
 	for _, name := range stores {
-		specs = append(specs, rotation.LocationSpec{Address: rotation.Address{Store: name, Path: "key"}})
+		specs = append(specs, shop.LocationSpec{Address: shop.Address{Store: name, Path: "key"}})
 	}
 	return specs
 }
@@ -106,10 +108,10 @@ func (w *world) restart() {
 	p := &process{Ledger: w.db, w: w, counts: map[string]int{}}
 	p.life, p.die = context.WithCancel(background)
 	w.process, w.Engine = p, rotation.New(rotation.Options{
-		Ledger: p, Vendor: p, Sealer: w.sealer, Log: slog.New(slog.DiscardHandler), Now: w.now, Ended: func(*rotation.Rotation) {},
-		Environments: []rotation.EnvironmentName{rotation.Production}, Channels: []rotation.ChannelName{"ops"}, Alone: true,
-		Stores:        map[rotation.StoreName]rotation.Store{"a": {Provider: provider{p, "a", w.a}}, "b": {Provider: provider{p, "b", w.b}}, "c": {Provider: provider{p, "c", w.c}}},
-		Issuers:       map[rotation.IssuerName]rotation.Issuer{"robot": {Timeout: 30 * time.Second, Issue: p.issue}},
+		Ledger: p, Vendor: p, Sealer: w.sealer, Log: slog.New(slog.DiscardHandler), Now: w.now, Ended: func(*shop.Rotation) {},
+		Environments: map[shop.EnvironmentName]*vendors.Profile{shop.Production: vendors.Neuroon()}, Channels: []shop.ChannelName{"ops"}, Alone: true,
+		Stores:        map[shop.StoreName]rotation.Store{"a": {Provider: provider{p, "a", w.a}}, "b": {Provider: provider{p, "b", w.b}}, "c": {Provider: provider{p, "c", w.c}}},
+		Issuers:       map[shop.IssuerName]rotation.Issuer{"robot": {Timeout: 30 * time.Second, Issue: p.issue}},
 		CheckInterval: 5 * time.Minute, MinInterval: time.Hour, Reminders: []time.Duration{14 * day, 7 * day, day},
 	})
 	w.must(w.Resume(background))
@@ -145,26 +147,26 @@ func (w *world) pass(p *process, point string) {
 	}
 }
 
-func (w *world) queue(outbox []rotation.Delivery) {
+func (w *world) queue(outbox []shop.Delivery) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	for _, d := range outbox {
 		if d.Consumer != "" {
 			w.pending = append(w.pending, d)
-		} else if d.Event.Type != rotation.EventKeyRotated {
+		} else if d.Event.Type != shop.EventKeyRotated {
 			w.events = append(w.events, d.Event)
 		}
 	}
 }
 
 // deliver works the queue once, and returns the consumers that were told.
-func (w *world) deliver() (told []rotation.ConsumerName) {
+func (w *world) deliver() (told []shop.ConsumerName) {
 	w.mu.Lock()
 	pending := w.pending
 	w.pending = nil
 	w.mu.Unlock()
 	for _, d := range pending {
-		err := w.Deliver(background, d, func(rotation.Webhook) error {
+		err := w.Deliver(background, d, func(shop.Webhook) error {
 			return w.process.call("send", func() error {
 				if w.receiverDown.Load() {
 					return errReceiverDown
@@ -174,7 +176,7 @@ func (w *world) deliver() (told []rotation.ConsumerName) {
 			})
 		})
 		if err != nil {
-			w.queue([]rotation.Delivery{d})
+			w.queue([]shop.Delivery{d})
 		}
 	}
 	w.Idle()
@@ -193,20 +195,20 @@ func (w *world) wait(total, step time.Duration) {
 
 func (w *world) put() {
 	w.t.Helper()
-	_, err := w.PutShop(background, shop, w.spec)
+	_, err := w.PutShop(background, acme, w.spec)
 	w.must(err)
 	w.Idle()
 }
 
 // send submits a key, and does not wait.
-func (w *world) send(key apikey.Key, force bool) rotation.RotationID {
+func (w *world) send(key apikey.Key, force bool) shop.RotationID {
 	w.t.Helper()
-	r, _, err := w.Submit(background, shop, key, rotation.Request{Force: force})
+	r, _, err := w.Submit(background, acme, key, shop.Request{Force: force})
 	w.must(err)
 	return r.ID
 }
 
-func (w *world) submit(key apikey.Key) rotation.RotationID {
+func (w *world) submit(key apikey.Key) shop.RotationID {
 	w.t.Helper()
 	defer w.Idle()
 	return w.send(key, false)
@@ -219,24 +221,24 @@ func (w *world) rotate() apikey.Key {
 	return key
 }
 
-func (w *world) open() rotation.RotationID {
+func (w *world) open() shop.RotationID {
 	w.t.Helper()
-	r, err := w.Open(background, shop, rotation.Request{})
+	r, err := w.Open(background, acme, shop.Request{})
 	w.must(err)
 	w.Idle()
 	return r.ID
 }
 
-func (w *world) cancel(id rotation.RotationID) {
+func (w *world) cancel(id shop.RotationID) {
 	w.t.Helper()
-	_, err := w.Cancel(background, id, rotation.Request{By: "alice"})
+	_, err := w.Cancel(background, id, shop.Request{By: "alice"})
 	w.must(err)
 }
 
 // drop cancels a rotation with force.
-func (w *world) drop(id rotation.RotationID) {
+func (w *world) drop(id shop.RotationID) {
 	w.t.Helper()
-	_, err := w.Cancel(background, id, rotation.Request{By: "alice", Force: true})
+	_, err := w.Cancel(background, id, shop.Request{By: "alice", Force: true})
 	w.must(err)
 }
 
@@ -252,27 +254,27 @@ func (w *world) check() {
 	w.Idle()
 }
 
-func (w *world) shop() *rotation.Shop {
+func (w *world) shop() *shop.Shop {
 	w.t.Helper()
-	s, err := w.db.Shop(background, shop)
+	s, err := w.db.Shop(background, acme)
 	w.must(err)
 	return s
 }
 
-func (w *world) history() []*rotation.Rotation {
-	all, err := w.db.Rotations(background, shop, 0, 1000)
+func (w *world) history() []*shop.Rotation {
+	all, err := w.db.Rotations(background, acme, 0, 1000)
 	w.must(err)
 	return all
 }
 
 // until waits for a rotation to reach a state, while other steps are held.
-func (w *world) until(id rotation.RotationID, state rotation.RotationState) {
+func (w *world) until(id shop.RotationID, state shop.RotationState) {
 	w.t.Helper()
-	w.Await(background, &rotation.Rotation{ID: id, Shop: shop}, 30*time.Second, func(r *rotation.Rotation) bool { return r.State == state })
+	w.Await(background, &shop.Rotation{ID: id, Shop: acme}, 30*time.Second, func(r *shop.Rotation) bool { return r.State == state })
 	w.wantState(id, state, "")
 }
 
-func (w *world) wantState(id rotation.RotationID, state rotation.RotationState, says string) *rotation.Rotation {
+func (w *world) wantState(id shop.RotationID, state shop.RotationState, says string) *shop.Rotation {
 	w.t.Helper()
 	r, err := w.db.Rotation(background, id)
 	w.must(err)
@@ -284,7 +286,7 @@ func (w *world) wantState(id rotation.RotationID, state rotation.RotationState, 
 
 func (w *world) wantServed(key apikey.Key) {
 	w.t.Helper()
-	if got, _, err := w.Key(background, shop, ""); err != nil || !got.Equal(key) {
+	if got, _, err := w.Key(background, acme, ""); err != nil || !got.Equal(key) {
 		w.t.Fatalf("key %s is served (%v), want %s", got.Fingerprint(), err, key.Fingerprint())
 	}
 }
@@ -297,7 +299,7 @@ func (w *world) wantEverywhere(key apikey.Key) {
 		w.t.Fatalf("a store lacks key %s: %+v, %+v", key.Fingerprint(), w.shop().Locations[0], w.shop().Locations[1])
 	}
 	s := w.shop()
-	if s.Key.Sealed != nil || s.Fallback != nil || slices.ContainsFunc(w.history(), func(r *rotation.Rotation) bool { return r.Sealed != nil }) {
+	if s.Key.Sealed != nil || s.Fallback != nil || slices.ContainsFunc(w.history(), func(r *shop.Rotation) bool { return r.Sealed != nil }) {
 		w.t.Fatalf("the ledger still holds a sealed key")
 	}
 }
@@ -316,13 +318,13 @@ func (w *world) wantOnlyAcceptedKeysGiven() {
 }
 
 // wantEvents checks what the channel has heard since it was last asked, apart from commits.
-func (w *world) wantEvents(want ...rotation.EventType) []rotation.Event {
+func (w *world) wantEvents(want ...shop.EventType) []shop.Event {
 	w.t.Helper()
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	events := w.events
 	w.events = nil
-	if !slices.EqualFunc(events, want, func(e rotation.Event, kind rotation.EventType) bool { return e.Type == kind }) {
+	if !slices.EqualFunc(events, want, func(e shop.Event, kind shop.EventType) bool { return e.Type == kind }) {
 		w.t.Fatalf("the channel heard %+v, want %v", events, want)
 	}
 	return events

@@ -14,6 +14,7 @@ import (
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/internal/redact"
 	"github.com/keyrelay/keyrelay/internal/textfile"
+	"github.com/keyrelay/keyrelay/vendors"
 )
 
 // A Finding is a key in a file. It does not hold the key.
@@ -24,7 +25,7 @@ type Finding struct {
 }
 
 const (
-	keyLength = len("sk_") + 32
+	keyLength = len(vendors.NeuroonKeyPrefix) + vendors.NeuroonKeyDigits
 	chunk     = 128 << 10
 )
 
@@ -104,8 +105,8 @@ func next(text []byte, from int) (int, apikey.Key) {
 		if from < 0 || from+keyLength > len(text) {
 			return len(text), apikey.Key{}
 		}
-		body := text[from+len("sk_") : min(len(text), from+keyLength+1)]
-		if len(body)-len(bytes.TrimLeft(body, "0123456789abcdefABCDEF")) == keyLength-len("sk_") {
+		body := text[from+len(vendors.NeuroonKeyPrefix) : min(len(text), from+keyLength+1)]
+		if len(body)-len(bytes.TrimLeft(body, "0123456789abcdefABCDEF")) == vendors.NeuroonKeyDigits {
 			key, _ := apikey.Exact(string(text[from : from+keyLength]))
 			return from, key
 		}

@@ -12,6 +12,8 @@ import (
 	"github.com/keyrelay/keyrelay/internal/server/issuer"
 	"github.com/keyrelay/keyrelay/internal/server/notify"
 	"github.com/keyrelay/keyrelay/internal/server/probe"
+	"github.com/keyrelay/keyrelay/internal/shop"
+	"github.com/keyrelay/keyrelay/vendors"
 )
 
 // NewLogger returns a logger whose every record passes the scrubber.
@@ -24,24 +26,32 @@ func NewLogger(w io.Writer, c config.Log) *slog.Logger {
 }
 
 func prober(c *config.Config) *probe.Prober {
-	environments := map[rotation.EnvironmentName]probe.Environment{}
+	environments := map[shop.EnvironmentName]probe.Environment{}
 	for name, e := range c.Environments {
-		environments[name] = probe.Environment{URL: e.URL, RateLimit: e.RateLimit, PerKey: e.RateLimitPer == config.PerKey}
+		environments[name] = probe.Environment{Vendor: e.Profile(), URL: e.URL, RateLimit: e.RateLimit, PerKey: e.RateLimitPer == config.PerKey}
 	}
 	return probe.New(environments)
 }
 
-func vendorURLs(c *config.Config) map[rotation.EnvironmentName]string {
-	urls := map[rotation.EnvironmentName]string{}
+func vendorsOf(c *config.Config) map[shop.EnvironmentName]*vendors.Profile {
+	profiles := map[shop.EnvironmentName]*vendors.Profile{}
+	for name, e := range c.Environments {
+		profiles[name] = e.Profile()
+	}
+	return profiles
+}
+
+func vendorURLs(c *config.Config) map[shop.EnvironmentName]string {
+	urls := map[shop.EnvironmentName]string{}
 	for name, e := range c.Environments {
 		urls[name] = e.URL
 	}
 	return urls
 }
 
-func issuers(c *config.Config, secrets *secrets) (issuers map[rotation.IssuerName]rotation.Issuer, signingSecrets map[rotation.IssuerName]string) {
-	issuers = map[rotation.IssuerName]rotation.Issuer{}
-	signingSecrets = map[rotation.IssuerName]string{}
+func issuers(c *config.Config, secrets *secrets) (issuers map[shop.IssuerName]rotation.Issuer, signingSecrets map[shop.IssuerName]string) {
+	issuers = map[shop.IssuerName]rotation.Issuer{}
+	signingSecrets = map[shop.IssuerName]string{}
 	for name, i := range c.Issuers {
 		if i.URL == "" {
 			issuers[name] = issuer.Command(i.Command, time.Duration(i.Timeout))
@@ -53,10 +63,10 @@ func issuers(c *config.Config, secrets *secrets) (issuers map[rotation.IssuerNam
 	return issuers, signingSecrets
 }
 
-func channels(c *config.Config, secrets *secrets) map[rotation.ChannelName]notify.Target {
-	targets := map[rotation.ChannelName]notify.Target{}
+func channels(c *config.Config, secrets *secrets) map[shop.ChannelName]notify.Target {
+	targets := map[shop.ChannelName]notify.Target{}
 	for name, channel := range c.Channels {
-		target := notify.Target{Format: channel.Type, Webhook: rotation.Webhook{URL: channel.URL}}
+		target := notify.Target{Format: channel.Type, Webhook: shop.Webhook{URL: channel.URL}}
 		if channel.Type == notify.Webhook {
 			target.Secret = cmp.Or(string(channel.SigningSecret), secrets.signing("channel "+string(name)))
 		}

@@ -9,9 +9,9 @@ import (
 	"path/filepath"
 
 	"github.com/keyrelay/keyrelay/internal/atomicfile"
-	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/seal"
 	"github.com/keyrelay/keyrelay/internal/server/config"
+	"github.com/keyrelay/keyrelay/internal/shop"
 	"github.com/keyrelay/keyrelay/internal/textfile"
 )
 
@@ -43,7 +43,7 @@ func Rekey(ctx context.Context, c *config.Config, options Options, newKeyFile st
 	if err != nil {
 		return "", err
 	}
-	if err := db.Rewrite(ctx, reseal, func(s *rotation.Shop) error { return s.Reseal(reseal) }); err != nil {
+	if err := db.Rewrite(ctx, reseal, func(s *shop.Shop) error { return s.Begin(options.Now(), shop.Settings{}).Reseal(reseal) }); err != nil {
 		return "", err
 	}
 	if c.Database == "" {

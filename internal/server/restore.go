@@ -11,9 +11,9 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/server/config"
 	"github.com/keyrelay/keyrelay/internal/server/ledger"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 // Restore unpacks a backup into a data directory that has no database. A file of
@@ -37,7 +37,7 @@ func Restore(ctx context.Context, c *config.Config, options Options, file string
 	if err != nil {
 		return fmt.Errorf("%s is not a whole Keyrelay backup: %w", file, err)
 	}
-	if _, err := distrust(ctx, &config.Config{DataDir: scratch}, options); err != nil {
+	if _, err := markShopsRestored(ctx, &config.Config{DataDir: scratch}, options); err != nil {
 		return err
 	}
 	// The database came first, and goes in last.
@@ -92,21 +92,21 @@ func MarkRestored(ctx context.Context, c *config.Config, options Options) error 
 	if c.Database == "" {
 		return errors.New(`this server uses SQLite; give the FILE that "keyrelay backup" wrote`)
 	}
-	shops, err := distrust(ctx, c, options)
+	shops, err := markShopsRestored(ctx, c, options)
 	if err == nil && shops == 0 {
 		return errors.New(`the database has no shops; load the dump with "pg_restore --clean --if-exists" first`)
 	}
 	return err
 }
 
-func distrust(ctx context.Context, c *config.Config, options Options) (shops int, err error) {
+func markShopsRestored(ctx context.Context, c *config.Config, options Options) (shops int, err error) {
 	db, err := openLedger(ctx, c, options.Log)
 	if err != nil {
 		return 0, err
 	}
 	defer func() { err = errors.Join(err, db.Close()) }()
-	err = db.Rewrite(ctx, nil, func(s *rotation.Shop) error {
-		s.MarkRestored(options.Now())
+	err = db.Rewrite(ctx, nil, func(s *shop.Shop) error {
+		s.Begin(options.Now(), shop.Settings{}).MarkRestored()
 		shops++
 		return nil
 	})

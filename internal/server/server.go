@@ -117,17 +117,17 @@ func (s *Server) start(ctx context.Context) error {
 	meter := metrics.New(db, channelNames, s.Now)
 	engine := rotation.New(rotation.Options{
 		Ledger: db, Vendor: meter.Watch(prober(s.config)), Sealer: secrets.sealer, Log: s.Log, Now: s.Now, Ended: meter.Ended,
-		Environments: slices.Collect(maps.Keys(s.config.Environments)), Stores: stores, Issuers: issuers, Channels: channelNames,
+		Environments: vendorsOf(s.config), Stores: stores, Issuers: issuers, Channels: channelNames,
 		CheckInterval: time.Duration(s.config.CheckInterval), MinInterval: time.Duration(s.config.MinRotationInterval),
 		ConfirmAfter: time.Second, Reminders: reminders(s.config), Alone: !db.Shared(),
 	})
 	sender := notify.NewSender(notify.Guard{AllowLoopback: s.config.OnLoopback()}, s.consoleURL(listener))
 	s.onClose(engine.Close)
-	queue, err := notify.StartQueue(ctx, notify.QueueOptions{Ledger: db, Engine: engine, Sender: sender, Channels: channels, Log: s.Log})
+	stopDelivering, err := (&deliverer{Ledger: db, Engine: engine, Sender: sender, Channels: channels, Log: s.Log}).start(life)
 	if err != nil {
 		return err
 	}
-	s.onClose(queue.Close)
+	s.onClose(stopDelivering)
 	if err := engine.Start(ctx); err != nil {
 		return err
 	}

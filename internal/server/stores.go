@@ -10,6 +10,7 @@ import (
 
 	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/server/config"
+	"github.com/keyrelay/keyrelay/internal/shop"
 	"github.com/keyrelay/keyrelay/providers"
 	"github.com/keyrelay/keyrelay/providers/aws"
 	"github.com/keyrelay/keyrelay/providers/azure"
@@ -31,10 +32,10 @@ var backends = map[string]opener{
 // localDir is the local store's folder in the data directory.
 const localDir = "local"
 
-type opener func(ctx context.Context, c *config.Config, name rotation.StoreName) (providers.Provider, error)
+type opener func(ctx context.Context, c *config.Config, name shop.StoreName) (providers.Provider, error)
 
 func backend[Config any, Store providers.Provider](open func(context.Context, Config) (Store, error)) opener {
-	return func(ctx context.Context, c *config.Config, name rotation.StoreName) (providers.Provider, error) {
+	return func(ctx context.Context, c *config.Config, name shop.StoreName) (providers.Provider, error) {
 		own, err := config.DecodeStore[Config](c, name)
 		if err != nil {
 			return nil, err
@@ -47,15 +48,15 @@ func backend[Config any, Store providers.Provider](open func(context.Context, Co
 	}
 }
 
-func openStores(ctx context.Context, c *config.Config, masterKey string) (map[rotation.StoreName]rotation.Store, error) {
-	stores := map[rotation.StoreName]rotation.Store{}
+func openStores(ctx context.Context, c *config.Config, masterKey string) (map[shop.StoreName]rotation.Store, error) {
+	stores := map[shop.StoreName]rotation.Store{}
 	// With several nodes, each would have a local store of its own.
 	if c.Database == "" {
 		store, err := local.New(filepath.Join(c.DataDir, localDir), masterKey)
 		if err != nil {
 			return nil, err
 		}
-		stores[rotation.LocalStore] = rotation.Store{Provider: store}
+		stores[shop.LocalStore] = rotation.Store{Provider: store}
 	}
 	for _, name := range slices.Sorted(maps.Keys(c.Stores)) {
 		open, ok := backends[c.Stores[name].Type]

@@ -2,20 +2,25 @@ package files
 
 import (
 	"errors"
+	"fmt"
 	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/tailscale/hujson"
+
+	"github.com/keyrelay/keyrelay/vendors"
 )
 
 var jsonLine = regexp.MustCompile(`line \d+`)
 
 // findAppSettings follows .NET, which allows comments and trailing commas, ignores
-// the case of names, and takes "Neuroon:ApiKey" as one name too.
-func findAppSettings(text string) ([]slot, error) {
+// the case of names, and takes "Section:Setting" as one name too.
+func findAppSettings(text string, names vendors.Env) ([]slot, error) {
+	member := fmt.Sprintf(`%q: "`, names.Setting)
+	inSection := fmt.Sprintf(`%q: { %s`, names.Section, member)
 	if strings.Trim(text, " \t\r\n") == "" {
-		return appended(text, `{ "Neuroon": { "ApiKey": "`, `" } }`), nil
+		return appended(text, "{ "+inSection, `" } }`), nil
 	}
 	root, err := hujson.Parse([]byte(text + "\n")) // the parser wants a last comment ended
 	if err != nil {
@@ -24,18 +29,18 @@ func findAppSettings(text string) ([]slot, error) {
 	if root.Value.Kind() != '{' {
 		return nil, errors.New("it is not a JSON object")
 	}
-	values := members(root, "Neuroon:ApiKey")
-	sections := members(root, "Neuroon")
+	values := members(root, names.Section+":"+names.Setting)
+	sections := members(root, names.Section)
 	for _, section := range sections {
 		if section.Value.Kind() != '{' {
-			return nil, mistake(text, section.StartOffset, "has a Neuroon that is not an object")
+			return nil, mistake(text, section.StartOffset, "has a "+names.Section+" that is not an object")
 		}
-		values = append(values, members(section, "ApiKey")...)
+		values = append(values, members(section, names.Setting)...)
 	}
 	var slots []slot
 	for _, value := range values {
 		if kind := value.Value.Kind(); kind != '"' && kind != 'n' {
-			return nil, mistake(text, value.StartOffset, "has an ApiKey that is not text")
+			return nil, mistake(text, value.StartOffset, "has an "+names.Setting+" that is not text")
 		}
 		slots = append(slots, slot{value.StartOffset, value.EndOffset, `"`, `"`})
 	}
@@ -44,9 +49,9 @@ func findAppSettings(text string) ([]slot, error) {
 		slices.SortFunc(slots, func(a, b slot) int { return a.start - b.start })
 		return slots, nil
 	case len(sections) > 0:
-		return firstMember(text, sections[0], `"ApiKey": "`, `"`), nil
+		return firstMember(text, sections[0], member, `"`), nil
 	}
-	return firstMember(text, root, `"Neuroon": { "ApiKey": "`, `" }`), nil
+	return firstMember(text, root, inSection, `" }`), nil
 }
 
 func members(object hujson.Value, name string) (values []hujson.Value) {

@@ -9,10 +9,8 @@ import (
 
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/internal/textfile"
+	"github.com/keyrelay/keyrelay/vendors"
 )
-
-// Variable is the key's name in the environment and in PHP.
-const Variable = "NEUROON_API_KEY"
 
 // A Format is a kind of file.
 type Format string
@@ -33,17 +31,17 @@ type slot struct {
 }
 
 // finders return a text's slots, in order.
-var finders = map[Format]func(text string) ([]slot, error){Raw: findRaw, Env: findEnv, AppSettings: findAppSettings, PHP: findPHP}
+var finders = map[Format]func(text string, names vendors.Env) ([]slot, error){Raw: findRaw, Env: findEnv, AppSettings: findAppSettings, PHP: findPHP}
 
 // Edit returns a file's content with key in it.
-func Edit(format Format, content []byte, key apikey.Key) ([]byte, error) {
+func Edit(format Format, names vendors.Env, content []byte, key apikey.Key) ([]byte, error) {
 	encoding := textfile.Encoding(content)
 	decoded, _ := encoding.NewDecoder().Bytes(content)
 	if again, _ := encoding.NewEncoder().Bytes(decoded); len(decoded) > 0 && !bytes.Equal(again, content) || bytes.IndexByte(decoded, 0) >= 0 {
 		return nil, errors.New("it is not text, or not in the encoding that its first bytes name")
 	}
 	text := string(decoded)
-	slots, err := finders[format](text)
+	slots, err := finders[format](text, names)
 	if err != nil {
 		return nil, err
 	}

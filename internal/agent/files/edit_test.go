@@ -13,7 +13,10 @@ import (
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/internal/agent/files"
 	"github.com/keyrelay/keyrelay/internal/testing/keytest"
+	"github.com/keyrelay/keyrelay/vendors"
 )
+
+var names = vendors.Neuroon().Env
 
 // In these, NAME stands for the variable and KEY for the new key.
 var edits = []struct {
@@ -40,7 +43,7 @@ var edits = []struct {
 }
 
 func fill(text string, key apikey.Key) []byte {
-	return []byte(strings.NewReplacer("NAME", files.Variable, "KEY", key.Reveal()).Replace(text))
+	return []byte(strings.NewReplacer("NAME", names.Key, "KEY", key.Reveal()).Replace(text))
 }
 
 func TestChangesTheKeyAndNoOtherByte(t *testing.T) {
@@ -48,7 +51,7 @@ func TestChangesTheKeyAndNoOtherByte(t *testing.T) {
 	utf16 := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder()
 	for _, c := range edits {
 		before, want := fill(c.before, key), fill(c.after, key)
-		if got, err := files.Edit(c.format, before, key); err != nil || !bytes.Equal(got, want) {
+		if got, err := files.Edit(c.format, names, before, key); err != nil || !bytes.Equal(got, want) {
 			t.Errorf("%s: got %q, %v\nwant %q", c.format, got, err, want)
 		}
 		if c.before == "" || strings.HasPrefix(c.before, "\ufeff") {
@@ -56,7 +59,7 @@ func TestChangesTheKeyAndNoOtherByte(t *testing.T) {
 		}
 		before, _ = utf16.Bytes(before)
 		want, _ = utf16.Bytes(want)
-		if got, err := files.Edit(c.format, before, key); err != nil || !bytes.Equal(got, want) {
+		if got, err := files.Edit(c.format, names, before, key); err != nil || !bytes.Equal(got, want) {
 			t.Errorf("%s in UTF-16: got %q, %v", c.format, got, err)
 		}
 	}
@@ -81,7 +84,7 @@ func TestRefusesWhatItCannotParse(t *testing.T) {
 		{files.PHP, "<?php\n\ndefine('NAME', 'KEY);", "line 3 opens a string"},
 		{files.PHP, "<?php if (1) {", "never closed"},
 	} {
-		if _, err := files.Edit(c.format, fill(c.text, key), key); err == nil || !strings.Contains(err.Error(), c.want) || apikey.Within(err.Error()) {
+		if _, err := files.Edit(c.format, names, fill(c.text, key), key); err == nil || !strings.Contains(err.Error(), c.want) || apikey.Within(err.Error()) {
 			t.Errorf("%s %q: got %v, want %q", c.format, c.text, err, c.want)
 		}
 	}
@@ -90,17 +93,17 @@ func TestRefusesWhatItCannotParse(t *testing.T) {
 func FuzzEdit(f *testing.F) {
 	first, second := keytest.New(), keytest.New()
 	for _, c := range edits {
-		f.Add(bytes.ReplaceAll([]byte(c.before), []byte("NAME"), []byte(files.Variable)))
+		f.Add(bytes.ReplaceAll([]byte(c.before), []byte("NAME"), []byte(names.Key)))
 	}
 	f.Fuzz(func(t *testing.T, content []byte) {
 		for _, format := range []files.Format{files.Raw, files.Env, files.AppSettings, files.PHP} {
-			once, err := files.Edit(format, content, first)
+			once, err := files.Edit(format, names, content, first)
 			if err != nil {
 				continue
 			}
 			// Only the key may change, so the key that came between leaves no trace.
-			direct, _ := files.Edit(format, content, second)
-			if twice, err := files.Edit(format, once, second); err != nil || !bytes.Equal(twice, direct) || bytes.Equal(twice, once) {
+			direct, _ := files.Edit(format, names, content, second)
+			if twice, err := files.Edit(format, names, once, second); err != nil || !bytes.Equal(twice, direct) || bytes.Equal(twice, once) {
 				t.Fatalf("%s: %q became %q and then %q (%v)", format, content, once, twice, err)
 			}
 		}
@@ -116,7 +119,7 @@ func must(t *testing.T, err error) {
 
 func write(t *testing.T, target files.Target, key apikey.Key) (changed bool) {
 	t.Helper()
-	change, err := target.Prepare(t.Context(), key)
+	change, err := target.Prepare(t.Context(), names, key)
 	must(t, err)
 	if change != nil {
 		must(t, change.Save())
@@ -165,7 +168,7 @@ func TestRefusesAFileThatGitTracks(t *testing.T) {
 	must(t, os.Symlink(filepath.Join(repository, ".env"), link))
 	must(t, exec.CommandContext(t.Context(), "git", "init", "-q", repository).Run())
 	must(t, exec.CommandContext(t.Context(), "git", "-C", repository, "add", "-f", ".env").Run())
-	if _, err := (files.Target{Format: files.Env, Path: link}).Prepare(t.Context(), keytest.New()); err == nil || !strings.Contains(err.Error(), "tracked by Git") {
+	if _, err := (files.Target{Format: files.Env, Path: link}).Prepare(t.Context(), names, keytest.New()); err == nil || !strings.Contains(err.Error(), "tracked by Git") {
 		t.Errorf("got %v", err)
 	}
 	if !write(t, files.Target{Format: files.Env, Path: filepath.Join(repository, ".env.local")}, keytest.New()) {

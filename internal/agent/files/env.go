@@ -3,6 +3,8 @@ package files
 import (
 	"regexp"
 	"strings"
+
+	"github.com/keyrelay/keyrelay/vendors"
 )
 
 var (
@@ -16,7 +18,7 @@ var (
 )
 
 // findEnv finds every assignment: readers differ on whether the first or the last counts.
-func findEnv(text string) (slots []slot, err error) {
+func findEnv(text string, names vendors.Env) (slots []slot, err error) {
 	for at := 0; at < len(text); {
 		name := envName.FindStringSubmatch(text[at:])
 		if name == nil {
@@ -29,7 +31,7 @@ func findEnv(text string) (slots []slot, err error) {
 		}
 		at += len(name[0])
 		value, length, trailing := envValue(text[at:])
-		switch ours := name[1] == Variable; {
+		switch ours := name[1] == names.Key; {
 		case length < 0:
 			return nil, mistake(text, at, "opens a quote that is never closed")
 		case ours && trailing:
@@ -40,7 +42,7 @@ func findEnv(text string) (slots []slot, err error) {
 		at += length
 	}
 	if len(slots) == 0 {
-		return appended(text, Variable+"=", ""), nil
+		return appended(text, names.Key+"=", ""), nil
 	}
 	return slots, nil
 }

@@ -17,12 +17,14 @@ import (
 	"github.com/keyrelay/keyrelay/client"
 	"github.com/keyrelay/keyrelay/internal/proc"
 	"github.com/keyrelay/keyrelay/internal/redact"
+	"github.com/keyrelay/keyrelay/vendors"
 )
 
 const onChangeTimeout = 2 * time.Minute
 
 // A Writer keeps a key in files, and runs a command when it changes.
 type Writer struct {
+	Vendor   *vendors.Profile
 	Targets  []Target
 	OnChange string    // a shell command, or ""
 	Output   io.Writer // for the command's
@@ -34,14 +36,14 @@ type Writer struct {
 
 // Check fails for a file that would be refused, without changing any.
 func (w *Writer) Check(ctx context.Context) error {
-	placeholder, _ := apikey.Exact("sk_" + strings.Repeat("0", 32))
+	placeholder, _ := apikey.Exact(vendors.NeuroonKeyPrefix + strings.Repeat("0", vendors.NeuroonKeyDigits))
 	_, err := w.prepare(ctx, placeholder)
 	return err
 }
 
 func (w *Writer) prepare(ctx context.Context, key apikey.Key) (changes []*Change, failures error) {
 	for _, target := range w.Targets {
-		change, err := target.Prepare(ctx, key)
+		change, err := target.Prepare(ctx, w.Vendor.Env, key)
 		failures = errors.Join(failures, err)
 		if change != nil {
 			changes = append(changes, change)

@@ -4,10 +4,12 @@ import (
 	"errors"
 	"slices"
 	"strings"
+
+	"github.com/keyrelay/keyrelay/vendors"
 )
 
-func findPHP(text string) ([]slot, error) {
-	const before, after = "define('" + Variable + "', '", "');"
+func findPHP(text string, names vendors.Env) ([]slot, error) {
+	before, after := "define('"+names.Key+"', '", "');"
 	if text == "" {
 		return appended(text, "<?php\n"+before, after), nil
 	}
@@ -15,7 +17,7 @@ func findPHP(text string) ([]slot, error) {
 	if err != nil {
 		return nil, err
 	}
-	if slots, err := phpDefinitions(text, tokens); len(slots) > 0 || err != nil {
+	if slots, err := phpDefinitions(text, tokens, names.Key); len(slots) > 0 || err != nil {
 		return slots, err
 	}
 	// The definition goes first, since wp-config.php ends by loading WordPress. Only
@@ -34,16 +36,16 @@ func findPHP(text string) ([]slot, error) {
 }
 
 // phpDefinitions finds define('NAME', 'value') and const NAME = 'value'.
-func phpDefinitions(text string, tokens []phpToken) (slots []slot, err error) {
+func phpDefinitions(text string, tokens []phpToken, constant string) (slots []slot, err error) {
 	tokens = append(slices.Clone(tokens), make([]phpToken, 6)...) // so that looking ahead is safe
 	for i, t := range tokens {
 		var rest []phpToken
 		switch {
 		case i > 0 && (tokens[i-1].is("->") || tokens[i-1].is("::")):
 			continue
-		case t.is("define") && tokens[i+1].is("(") && tokens[i+2].unquoted() == Variable && tokens[i+3].is(","):
+		case t.is("define") && tokens[i+1].is("(") && tokens[i+2].unquoted() == constant && tokens[i+3].is(","):
 			rest = tokens[i+4:]
-		case t.is("const") && tokens[i+1].text == Variable && tokens[i+2].is("="):
+		case t.is("const") && tokens[i+1].text == constant && tokens[i+2].is("="):
 			rest = tokens[i+3:]
 		default:
 			continue
@@ -51,7 +53,7 @@ func phpDefinitions(text string, tokens []phpToken) (slots []slot, err error) {
 		if value, next := rest[0], rest[1]; value.quoted() && (next.is(")") || next.is(",") || next.is(";")) {
 			slots = append(slots, slot{start: value.at + 1, end: value.at + len(value.text) - 1})
 		} else {
-			return nil, mistake(text, t.at, "defines "+Variable+" by an expression; make it a plain string, or write the key to where that expression reads it")
+			return nil, mistake(text, t.at, "defines "+constant+" by an expression; make it a plain string, or write the key to where that expression reads it")
 		}
 	}
 	return slots, nil
@@ -59,9 +61,9 @@ func phpDefinitions(text string, tokens []phpToken) (slots []slot, err error) {
 
 // phpSurvey reports whether a file defines the key, and which files it includes
 // by a plain name.
-func phpSurvey(text string) (defines bool, includes []string) {
+func phpSurvey(text, constant string) (defines bool, includes []string) {
 	tokens, _ := lexPHP(text)
-	slots, err := phpDefinitions(text, tokens)
+	slots, err := phpDefinitions(text, tokens, constant)
 	including := false
 	for _, t := range tokens {
 		switch {

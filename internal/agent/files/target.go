@@ -15,6 +15,7 @@ import (
 	"github.com/keyrelay/keyrelay/internal/atomicfile"
 	"github.com/keyrelay/keyrelay/internal/proc"
 	"github.com/keyrelay/keyrelay/internal/textfile"
+	"github.com/keyrelay/keyrelay/vendors"
 )
 
 // MaxSize bounds a file that is edited.
@@ -50,26 +51,26 @@ func (c *Change) Save() error {
 }
 
 // Prepare returns the change that puts key in the file, or nil if it is there already.
-func (t Target) Prepare(ctx context.Context, key apikey.Key) (*Change, error) {
-	change, err := t.prepare(ctx, key)
+func (t Target) Prepare(ctx context.Context, names vendors.Env, key apikey.Key) (*Change, error) {
+	change, err := t.prepare(ctx, names, key)
 	if err != nil {
 		return nil, fmt.Errorf("%s was left alone: %w", t.Path, err)
 	}
 	return change, nil
 }
 
-func (t Target) prepare(ctx context.Context, key apikey.Key) (*Change, error) {
+func (t Target) prepare(ctx context.Context, names vendors.Env, key apikey.Key) (*Change, error) {
 	file, old, err := read(t.Path)
 	if err != nil {
 		return nil, err
 	}
 	if t.Format == PHP {
-		file, old = definingFile(file, old)
+		file, old = definingFile(file, old, names.Key)
 	}
 	if err := refuseTracked(ctx, file); err != nil {
 		return nil, err
 	}
-	content, err := Edit(t.Format, old, key)
+	content, err := Edit(t.Format, names, old, key)
 	if err != nil || bytes.Equal(content, old) {
 		return nil, err
 	}
@@ -103,8 +104,8 @@ func read(path string) (file string, content []byte, err error) {
 
 // definingFile returns the included file that defines the key, if this one does
 // not: a second definition would make PHP warn at every request.
-func definingFile(file string, content []byte) (string, []byte) {
-	defines, includes := phpSurvey(string(content))
+func definingFile(file string, content []byte, constant string) (string, []byte) {
+	defines, includes := phpSurvey(string(content), constant)
 	if defines {
 		return file, content
 	}
@@ -112,7 +113,7 @@ func definingFile(file string, content []byte) (string, []byte) {
 		// "/x.php" is a full path, or follows __DIR__.
 		for _, path := range []string{filepath.Join(filepath.Dir(file), name), name} {
 			if other, text, err := read(path); err == nil && (path != name || filepath.IsAbs(name)) {
-				if defines, _ := phpSurvey(string(text)); defines {
+				if defines, _ := phpSurvey(string(text), constant); defines {
 					return other, text
 				}
 			}

@@ -6,9 +6,9 @@ import (
 	"net/http"
 	"net/url"
 	"path"
+	"slices"
 	"strings"
 
-	"github.com/keyrelay/keyrelay/client"
 	"github.com/keyrelay/keyrelay/internal/outbound"
 	"github.com/keyrelay/keyrelay/internal/redact"
 )
@@ -20,19 +20,19 @@ func (p *Proxy) admit(r *http.Request) *refusal {
 		return &refusal{http.StatusForbidden, "the proxy does not serve browsers"}
 	case p.local && !outbound.IsLoopback(r.Host):
 		return &refusal{http.StatusForbidden, "call the proxy as 127.0.0.1 or localhost"}
-	case p.Token != "" && subtle.ConstantTimeCompare([]byte(r.Header.Get(client.KeyHeader)), []byte(p.Token)) != 1:
-		return &refusal{http.StatusUnauthorized, "send the proxy's token as " + client.KeyHeader}
+	case p.Token != "" && subtle.ConstantTimeCompare([]byte(r.Header.Get(p.Vendor.Send.Header)), []byte(p.Token)) != 1:
+		return &refusal{http.StatusUnauthorized, "send the proxy's token as " + p.Vendor.Send.Header}
 	case r.Method == http.MethodTrace || r.Method == http.MethodConnect:
 		return &refusal{http.StatusMethodNotAllowed, "this method could echo the key"}
-	case !cleanPath(r.URL):
-		return &refusal{http.StatusNotFound, "the proxy forwards only " + forwarded + "*"}
+	case !cleanPath(r.URL, p.Vendor.Proxy.Paths):
+		return &refusal{http.StatusNotFound, "the proxy forwards only " + strings.Join(p.Vendor.Proxy.Paths, "*, ") + "*"}
 	}
 	return nil
 }
 
 // cleanPath resolves dots and doubled slashes, and reports whether the result may
 // be forwarded. It refuses what a server further on might still take for "..".
-func cleanPath(u *url.URL) bool {
+func cleanPath(u *url.URL, forwarded []string) bool {
 	clean := path.Clean(u.Path)
 	if strings.HasSuffix(u.Path, "/") {
 		clean += "/"
@@ -41,7 +41,7 @@ func cleanPath(u *url.URL) bool {
 		u.Path, u.RawPath = clean, ""
 	}
 	disguised := strings.Contains(clean, `\`) || strings.Contains(clean, "/..") || strings.Contains(clean, "%2e") || strings.Contains(clean, "%2E")
-	return strings.HasPrefix(clean, forwarded) && !disguised
+	return slices.ContainsFunc(forwarded, func(prefix string) bool { return strings.HasPrefix(clean, prefix) }) && !disguised
 }
 
 // A refusal is the proxy's own answer, in the shape of the vendor's errors.

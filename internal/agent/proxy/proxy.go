@@ -19,10 +19,10 @@ import (
 	"github.com/keyrelay/keyrelay/client"
 	"github.com/keyrelay/keyrelay/internal/outbound"
 	"github.com/keyrelay/keyrelay/internal/redact"
+	"github.com/keyrelay/keyrelay/vendors"
 )
 
 const (
-	forwarded = "/api/plugin/shops/"
 	// maxHeld bounds the bodies that the proxy has in memory at once.
 	maxHeld = 256 << 20
 	// minToken is the least length of the proxy's own token.
@@ -31,10 +31,11 @@ const (
 
 // Options describe a proxy.
 type Options struct {
-	Addr  string
-	Token string // callers must send it in place of the key; needed beyond loopback
-	Hold  time.Duration
-	Log   *slog.Logger
+	Vendor *vendors.Profile
+	Addr   string
+	Token  string // callers must send it in place of the key; needed beyond loopback
+	Hold   time.Duration
+	Log    *slog.Logger
 }
 
 // A Proxy forwards a program's requests to the vendor, with the current key.
@@ -52,7 +53,7 @@ type Proxy struct {
 func Listen(ctx context.Context, options Options) (*Proxy, error) {
 	p := &Proxy{Options: options, local: outbound.IsLoopback(options.Addr), held: semaphore.NewWeighted(maxHeld)}
 	if !p.local && p.Token == "" {
-		return nil, fmt.Errorf("anyone who can reach %s could use the shop's key; listen on 127.0.0.1, or set KEYRELAY_PROXY_TOKEN and have callers send it as %s", p.Addr, client.KeyHeader)
+		return nil, fmt.Errorf("anyone who can reach %s could use the shop's key; listen on 127.0.0.1, or set KEYRELAY_PROXY_TOKEN and have callers send it as %s", p.Addr, p.Vendor.Send.Header)
 	} else if p.Token != "" && len(p.Token) < minToken {
 		return nil, fmt.Errorf("KEYRELAY_PROXY_TOKEN must have %d characters or more", minToken)
 	}

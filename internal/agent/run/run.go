@@ -12,14 +12,15 @@ import (
 	"golang.org/x/term"
 
 	"github.com/keyrelay/keyrelay/client"
-	"github.com/keyrelay/keyrelay/internal/agent/files"
 	"github.com/keyrelay/keyrelay/internal/proc"
 	"github.com/keyrelay/keyrelay/internal/redact"
+	"github.com/keyrelay/keyrelay/vendors"
 )
 
 // A Child is a program that gets the key in its environment, and so has to be
 // restarted for a new one.
 type Child struct {
+	Vendor         *vendors.Profile
 	Argv           []string
 	Grace          time.Duration // between asking it to stop and killing it
 	Stdin          *os.File
@@ -83,7 +84,7 @@ func (c *Child) start(ctx context.Context, credential *client.Credential) (*exec
 	cmd.Stdin = c.Stdin
 	cmd.Stdout = stdout
 	cmd.Stderr = stderr
-	cmd.Env = append(proc.Environ(), files.Variable+"="+credential.Key.Reveal(), "NEUROON_API_URL="+credential.APIURL)
+	cmd.Env = append(proc.Environ(), c.Vendor.Env.Key+"="+credential.Key.Reveal(), c.Vendor.Env.URL+"="+credential.APIURL)
 	// Outside the terminal's process group, a program cannot read from it.
 	if !c.onTerminal() {
 		proc.Isolate(cmd)

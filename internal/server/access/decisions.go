@@ -4,7 +4,7 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 // A question is all that a policy can see of a request.
@@ -13,7 +13,7 @@ type question struct {
 	role      Role
 	shops     string
 	action    Action
-	shop      rotation.Name
+	shop      shop.Name
 }
 
 // decisions remembers answers about key reads and acknowledgements, which
@@ -47,8 +47,8 @@ func (d *decisions) of(q question, decide func() bool) bool {
 
 func (g Grant) shopList() string {
 	var list strings.Builder
-	for _, shop := range g.Shops {
-		list.WriteString(string(shop) + " ")
+	for _, shopName := range g.Shops {
+		list.WriteString(string(shopName) + " ")
 	}
 	return list.String()
 }

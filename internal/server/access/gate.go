@@ -14,8 +14,8 @@ import (
 	"github.com/cedar-policy/cedar-go"
 
 	"github.com/keyrelay/keyrelay/internal/redact"
-	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/server/audit"
+	"github.com/keyrelay/keyrelay/internal/shop"
 	"github.com/keyrelay/keyrelay/internal/textfile"
 	"github.com/keyrelay/keyrelay/policies"
 )
@@ -74,9 +74,9 @@ func New(options Options) (*Gate, error) {
 type Request struct {
 	Principal  *Principal
 	Action     Action
-	Shop       rotation.Name       // empty if it concerns no one shop
-	Subject    string              // the consumer, token or rotation
-	Generation rotation.Generation // of a key that is about to be sent
+	Shop       shop.Name       // empty if it concerns no one shop
+	Subject    string          // the consumer, token or rotation
+	Generation shop.Generation // of a key that is about to be sent
 }
 
 // Allow decides a request and records it. If it cannot be recorded, it is not allowed.

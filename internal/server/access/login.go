@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 // A Principal is an authenticated caller.
@@ -19,7 +19,7 @@ type Principal struct {
 }
 
 var (
-	builtInAdmin = &Principal{Name: string(rotation.BuiltInAdmin), Grant: Grant{Role: Admin}}
+	builtInAdmin = &Principal{Name: string(shop.BuiltInAdmin), Grant: Grant{Role: Admin}}
 	anonymous    = &Principal{Name: "anonymous"}
 )
 

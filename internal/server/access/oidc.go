@@ -16,7 +16,7 @@ import (
 
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/internal/outbound"
-	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 // An OIDCRule gives a role to the bearers of an issuer's tokens.
@@ -40,7 +40,7 @@ func (r OIDCRule) Check() error {
 	if r.Name == "" {
 		return r.Grant.Check()
 	}
-	return errors.Join(rotation.CheckName("name", r.Name), r.Grant.Check())
+	return errors.Join(shop.CheckName("name", r.Name), r.Grant.Check())
 }
 
 // principalName has a space or a colon in it, so that it cannot pass for a stored token's.

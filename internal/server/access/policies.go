@@ -6,7 +6,7 @@ import (
 
 	"github.com/cedar-policy/cedar-go"
 
-	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 func (g *Gate) addPolicies(name string, text []byte) error {
@@ -27,17 +27,17 @@ func (g *Gate) addPolicies(name string, text []byte) error {
 }
 
 // May decides without recording. It is for choosing what a list or a page shows.
-func (g *Gate) May(p *Principal, action Action, shop rotation.Name) bool {
+func (g *Gate) May(p *Principal, action Action, shopName shop.Name) bool {
 	// Lists ask once for each shop, which would only push other answers out.
 	if action != ReadKey && action != Acknowledge {
-		return g.decide(p, action, shop)
+		return g.decide(p, action, shopName)
 	}
-	return g.decisions.of(question{p.Name, p.Role, p.shopList(), action, shop}, func() bool { return g.decide(p, action, shop) })
+	return g.decisions.of(question{p.Name, p.Role, p.shopList(), action, shopName}, func() bool { return g.decide(p, action, shopName) })
 }
 
-func (g *Gate) decide(p *Principal, action Action, shop rotation.Name) bool {
-	resource := cedar.NewEntityUID("Shop", cedar.String(shop))
-	if shop == "" {
+func (g *Gate) decide(p *Principal, action Action, shopName shop.Name) bool {
+	resource := cedar.NewEntityUID("Shop", cedar.String(shopName))
+	if shopName == "" {
 		resource = cedar.NewEntityUID("Server", "keyrelay")
 	}
 	shops := make([]cedar.Value, len(p.Shops))

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 // A Role is a set of permissions in the default policies.
@@ -22,13 +22,13 @@ const maxShops = 1000
 
 // A Grant is a role, for some shops or, if none is named, for all.
 type Grant struct {
-	Role  Role            `yaml:"role"`
-	Shops []rotation.Name `yaml:"shops"`
+	Role  Role        `yaml:"role"`
+	Shops []shop.Name `yaml:"shops"`
 }
 
 // Check refuses a grant that would not mean what it seems to.
 func (g Grant) Check() error {
-	mistake := func(field, text string) error { return &rotation.FieldError{Field: field, Err: errors.New(text)} }
+	mistake := func(field, text string) error { return &shop.FieldError{Field: field, Err: errors.New(text)} }
 	switch {
 	case g.Role != Admin && g.Role != Operator && g.Role != Consumer && g.Role != Auditor:
 		return mistake("role", "must be admin, operator, consumer or auditor")
@@ -39,8 +39,8 @@ func (g Grant) Check() error {
 	case len(g.Shops) > maxShops:
 		return mistake("shops", fmt.Sprintf("at most %d can be named", maxShops))
 	}
-	for _, shop := range g.Shops {
-		if err := rotation.CheckName("shops", shop); err != nil {
+	for _, shopName := range g.Shops {
+		if err := shop.CheckName("shops", shopName); err != nil {
 			return err
 		}
 	}

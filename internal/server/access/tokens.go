@@ -9,7 +9,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 const tokenPrefix = "krt_"
@@ -47,11 +47,11 @@ func hashToken(secret string) TokenHash {
 // CreateToken makes a token and returns its secret, which cannot be had again.
 // With a ttl of zero it does not expire.
 func (g *Gate) CreateToken(ctx context.Context, principal Principal, ttl time.Duration) (*Token, string, error) {
-	if err := errors.Join(rotation.CheckName("name", principal.Name), principal.Check()); err != nil {
+	if err := errors.Join(shop.CheckName("name", principal.Name), principal.Check()); err != nil {
 		return nil, "", err
 	}
-	if slices.Contains([]string{builtInAdmin.Name, anonymous.Name, string(rotation.System)}, principal.Name) {
-		return nil, "", &rotation.FieldError{Field: "name", Err: errors.New("is built in; choose another")}
+	if slices.Contains([]string{builtInAdmin.Name, anonymous.Name, string(shop.System)}, principal.Name) {
+		return nil, "", &shop.FieldError{Field: "name", Err: errors.New("is built in; choose another")}
 	}
 	token := &Token{Principal: principal, CreatedAt: g.Now().UTC()}
 	secret := NewSecret()

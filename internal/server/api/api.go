@@ -24,6 +24,7 @@ import (
 	"github.com/keyrelay/keyrelay/internal/server/audit"
 	"github.com/keyrelay/keyrelay/internal/server/ledger"
 	"github.com/keyrelay/keyrelay/internal/server/notify"
+	"github.com/keyrelay/keyrelay/internal/shop"
 	"github.com/keyrelay/keyrelay/internal/version"
 )
 
@@ -36,9 +37,9 @@ type Options struct {
 	Sender *notify.Sender
 	Log    *slog.Logger
 
-	VendorURLs    map[rotation.EnvironmentName]string
-	Channels      map[rotation.ChannelName]notify.Target
-	IssuerSecrets map[rotation.IssuerName]string
+	VendorURLs    map[shop.EnvironmentName]string
+	Channels      map[shop.ChannelName]notify.Target
+	IssuerSecrets map[shop.IssuerName]string
 	Metrics       http.Handler
 
 	// Draining ends when the server begins to shut down. Waiting requests then
@@ -138,9 +139,7 @@ func (a *api) observe(c *gin.Context) {
 		}
 	}()
 	header := c.Writer.Header()
-	header["Cache-Control"] = noStore
-	header["X-Content-Type-Options"] = noSniff
+	header.Set("Cache-Control", "no-store")
+	header.Set("X-Content-Type-Options", "nosniff")
 	c.Next()
 }
-
-var noStore, noSniff = []string{"no-store"}, []string{"nosniff"}

@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"github.com/keyrelay/keyrelay/client"
-	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/server/access"
 	"github.com/keyrelay/keyrelay/internal/server/audit"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 func (a *api) auditRoutes() {
@@ -44,7 +44,7 @@ func (a *api) listAudit(ctx context.Context, in *struct {
 		},
 		cursor: func(e audit.Entry) string { return fmt.Sprint(e.Seq) },
 		view: func(e audit.Entry) (client.AuditEntry, bool) {
-			return client.AuditEntry(e), a.may(ctx, access.ReadAudit, rotation.Name(e.Shop))
+			return client.AuditEntry(e), a.may(ctx, access.ReadAudit, shop.Name(e.Shop))
 		},
 	}.page(in.Paging)
 }

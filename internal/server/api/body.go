@@ -7,11 +7,9 @@ import (
 	"net/http"
 	"strings"
 
+	"github.com/keyrelay/keyrelay/internal/server/view"
 	"github.com/keyrelay/keyrelay/internal/textfile"
 )
-
-// MaxBody bounds a request's body.
-const MaxBody = 1 << 20
 
 // rawSpace is white space between JSON's tokens. Within a string it is a mistake,
 // and one that a shell makes when it splices in a key from a file.
@@ -22,10 +20,10 @@ var rawSpace = strings.NewReplacer("\n", " ", "\t", " ")
 func readBody(r *http.Request) error {
 	if r.ContentLength == 0 {
 		return nil
-	} else if r.ContentLength > MaxBody {
+	} else if r.ContentLength > view.MaxBody {
 		return errTooLarge
 	}
-	body, err := textfile.ReadAll(r.Body, MaxBody)
+	body, err := textfile.ReadAll(r.Body, view.MaxBody)
 	if _, tooLarge := errors.AsType[textfile.TooLargeError](err); tooLarge {
 		return errTooLarge
 	} else if err != nil {

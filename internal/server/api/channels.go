@@ -5,38 +5,39 @@ import (
 	"net/http"
 
 	"github.com/keyrelay/keyrelay/client"
-	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/server/access"
+	"github.com/keyrelay/keyrelay/internal/server/view"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 func (a *api) channelRoutes() {
 	route(a, operation{http.MethodGet, "/v1/channels", access.ListChannels, "list-channels", "List the channels, and which of them fail", http.StatusOK}, a.listChannels)
 	route(a, operation{http.MethodPost, "/v1/channels/{name}/test", access.TestChannel, "test-channel", "Send a channel an event", http.StatusNoContent}, a.testChannel)
 	route(a, operation{http.MethodGet, "/v1/channels/{name}/secret", access.ReadSigningSecret, "channel-secret", "Show the secret that signs a channel's events", http.StatusOK},
-		func(_ context.Context, in *Named[rotation.ChannelName]) (*reply[client.SigningSecret], error) {
+		func(_ context.Context, in *Named[shop.ChannelName]) (*reply[client.SigningSecret], error) {
 			return secretReply(a.Channels[in.Name].Secret, "webhook channel")
 		})
 	route(a, operation{http.MethodGet, "/v1/issuers/{name}/secret", access.ReadSigningSecret, "issuer-secret", "Show the secret that signs the calls to an issuer", http.StatusOK},
-		func(_ context.Context, in *Named[rotation.IssuerName]) (*reply[client.SigningSecret], error) {
+		func(_ context.Context, in *Named[shop.IssuerName]) (*reply[client.SigningSecret], error) {
 			return secretReply(a.IssuerSecrets[in.Name], "HTTP issuer")
 		})
 }
 
 func (a *api) listChannels(ctx context.Context, _ *struct{}) (*reply[client.Page[client.Channel]], error) {
-	channels, err := ChannelViews(ctx, a.Ledger, a.Engine.Channels)
+	channels, err := view.Channels(ctx, a.Ledger, a.Engine.Channels)
 	return &reply[client.Page[client.Channel]]{client.Page[client.Channel]{Items: channels}}, err
 }
 
 // testChannel bypasses the queue, so that the caller hears how it went.
-func (a *api) testChannel(ctx context.Context, in *Named[rotation.ChannelName]) (*struct{}, error) {
+func (a *api) testChannel(ctx context.Context, in *Named[shop.ChannelName]) (*struct{}, error) {
 	target, ok := a.Channels[in.Name]
 	if !ok {
 		return nil, notConfigured("channel")
 	}
-	sendErr := a.Sender.Send(ctx, target, rotation.TestDelivery(in.Name, a.Engine.Now()))
+	sendErr := a.Sender.Send(ctx, target, shop.TestDelivery(in.Name, a.Engine.Now()))
 	err := a.Ledger.RecordDelivery(ctx, in.Name, a.Engine.Now(), sendErr)
 	if sendErr != nil {
-		return nil, newProblem(http.StatusBadGateway, client.CodeDeliveryFailed, sendErr.Error())
+		return nil, view.NewProblem(http.StatusBadGateway, client.CodeDeliveryFailed, sendErr.Error())
 	}
 	return nil, err
 }
@@ -49,5 +50,5 @@ func secretReply(secret, owner string) (*reply[client.SigningSecret], error) {
 }
 
 func notConfigured(kind string) error {
-	return newProblem(http.StatusNotFound, client.CodeNotFound, "the server's configuration has no "+kind+" of that name")
+	return view.NewProblem(http.StatusNotFound, client.CodeNotFound, "the server's configuration has no "+kind+" of that name")
 }

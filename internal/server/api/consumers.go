@@ -6,8 +6,9 @@ import (
 	"net/http"
 
 	"github.com/keyrelay/keyrelay/client"
-	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/server/access"
+	"github.com/keyrelay/keyrelay/internal/server/view"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 func (a *api) consumerRoutes() {
@@ -20,20 +21,20 @@ func (a *api) consumerRoutes() {
 // InConsumer is the input, or part of it, of a consumer's routes.
 type InConsumer struct {
 	InShop
-	Name rotation.ConsumerName `path:"name"`
+	Name shop.ConsumerName `path:"name"`
 }
 
 // asOwner runs a change to a consumer, and records it as denied if the name
 // turns out to be another principal's.
-func (a *api) asOwner(ctx context.Context, change func(rotation.Caller) error) error {
+func (a *api) asOwner(ctx context.Context, change func(shop.Caller) error) error {
 	who := callerOf(ctx)
-	err := change(rotation.Caller{
+	err := change(shop.Caller{
 		Name:      who.name(),
 		ExpiresAt: who.Principal.ExpiresAt,
 		Admin:     a.may(ctx, access.ManageConsumers, who.Shop),
 		Webhooks:  a.may(ctx, access.SetWebhook, who.Shop),
 	})
-	if errors.Is(err, rotation.ErrNotOwner) {
+	if errors.Is(err, shop.ErrNotOwner) {
 		return a.Gate.Deny(ctx, who.Request, err.Error())
 	}
 	return err
@@ -52,14 +53,14 @@ func (a *api) putConsumer(ctx context.Context, in *struct {
 			return nil, err
 		}
 		if err := a.Sender.CheckURL(url); err != nil {
-			return nil, &rotation.FieldError{Field: "webhook_url", Err: err}
+			return nil, &shop.FieldError{Field: "webhook_url", Err: err}
 		}
 	}
 	var out reply[client.Consumer]
-	return &out, a.asOwner(ctx, func(by rotation.Caller) error {
-		s, secret, err := a.Engine.PutConsumer(ctx, in.Shop, by, in.Name, in.Body.WebhookURL, rotation.StoreName(in.Body.ReadsFrom))
+	return &out, a.asOwner(ctx, func(by shop.Caller) error {
+		s, secret, err := a.Engine.PutConsumer(ctx, in.Shop, by, in.Name, in.Body.WebhookURL, shop.StoreName(in.Body.ReadsFrom))
 		if err == nil {
-			out.Body = consumerView(s, s.Consumer(in.Name), a.Engine.Now())
+			out.Body = view.Consumer(s, s.Consumer(in.Name), a.Engine.Now())
 			out.Body.SigningSecret = secret
 		}
 		return err
@@ -67,7 +68,7 @@ func (a *api) putConsumer(ctx context.Context, in *struct {
 }
 
 func (a *api) deleteConsumer(ctx context.Context, in *InConsumer) (*struct{}, error) {
-	return nil, a.asOwner(ctx, func(by rotation.Caller) error { return a.Engine.DeleteConsumer(ctx, in.Shop, by, in.Name) })
+	return nil, a.asOwner(ctx, func(by shop.Caller) error { return a.Engine.DeleteConsumer(ctx, in.Shop, by, in.Name) })
 }
 
 func (a *api) ack(ctx context.Context, in *struct {
@@ -75,12 +76,12 @@ func (a *api) ack(ctx context.Context, in *struct {
 	Body client.Ack
 },
 ) (*struct{}, error) {
-	ack := rotation.Ack{Consumer: in.Name, Instance: in.Body.Instance, Fingerprint: in.Body.Fingerprint, Problem: in.Body.Problem, Leaving: in.Body.Leaving}
+	ack := shop.Ack{Consumer: in.Name, Instance: in.Body.Instance, Fingerprint: in.Body.Fingerprint, Problem: in.Body.Problem, Leaving: in.Body.Leaving}
 	if unchanged, err := a.Engine.Heartbeat(ctx, in.Shop, callerOf(ctx).name(), ack); unchanged || err != nil {
 		return nil, err
 	}
 	if err := a.allow(ctx, access.Acknowledge); err != nil {
 		return nil, err
 	}
-	return nil, a.asOwner(ctx, func(by rotation.Caller) error { return a.Engine.Ack(ctx, in.Shop, by, ack) })
+	return nil, a.asOwner(ctx, func(by shop.Caller) error { return a.Engine.Ack(ctx, in.Shop, by, ack) })
 }

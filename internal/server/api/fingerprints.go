@@ -7,8 +7,9 @@ import (
 
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/client"
-	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/server/access"
+	"github.com/keyrelay/keyrelay/internal/server/view"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 func (a *api) identify(ctx context.Context, in *struct {
@@ -16,14 +17,14 @@ func (a *api) identify(ctx context.Context, in *struct {
 },
 ) (*reply[client.KnownKey], error) {
 	if !in.Fingerprint.Valid() {
-		return nil, &rotation.FieldError{Field: "fingerprint", Err: errBadFingerprint}
+		return nil, &shop.FieldError{Field: "fingerprint", Err: errBadFingerprint}
 	}
 	s, generation, err := a.Ledger.ShopWithKey(ctx, in.Fingerprint)
-	if errors.Is(err, rotation.ErrNoShop) || err == nil && !a.may(ctx, access.ReadShop, s.Name) {
-		return nil, newProblem(http.StatusNotFound, client.CodeKeyNotKnown, "no shop that you may see has had this key")
+	if errors.Is(err, shop.ErrNoShop) || err == nil && !a.may(ctx, access.ReadShop, s.Name) {
+		return nil, view.NewProblem(http.StatusNotFound, client.CodeKeyNotKnown, "no shop that you may see has had this key")
 	} else if err != nil {
 		return nil, err
 	}
-	live := generation == s.Key.Generation && s.Key.Status != rotation.KeyRejected
+	live := generation == s.Key.Generation && s.Key.Status != shop.KeyRejected
 	return &reply[client.KnownKey]{client.KnownKey{Shop: string(s.Name), Generation: int64(generation), Live: live}}, nil
 }

@@ -14,8 +14,8 @@ import (
 	"github.com/danielgtaylor/huma/v2/adapters/humagin"
 	"github.com/gin-gonic/gin"
 
-	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/server/access"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 // A caller is who made a request, and what they were allowed.
@@ -24,7 +24,7 @@ type caller struct {
 	token, address string
 }
 
-func (c *caller) name() rotation.Principal { return rotation.Principal(c.Principal.Name) }
+func (c *caller) name() shop.Principal { return shop.Principal(c.Principal.Name) }
 
 type callerKey struct{}
 
@@ -37,8 +37,8 @@ func (a *api) allow(ctx context.Context, action access.Action) error {
 	return a.Gate.Allow(ctx, request)
 }
 
-func (a *api) may(ctx context.Context, action access.Action, shop rotation.Name) bool {
-	return a.Gate.May(callerOf(ctx).Principal, action, shop)
+func (a *api) may(ctx context.Context, action access.Action, shopName shop.Name) bool {
+	return a.Gate.May(callerOf(ctx).Principal, action, shopName)
 }
 
 func (a *api) guard(action access.Action) func(huma.Context, func(huma.Context)) {
@@ -89,13 +89,13 @@ func (a *api) admit(c *gin.Context, action access.Action) (who *caller, err erro
 
 // shopConcerned is empty for an unknown rotation, so a caller who
 // is limited to some shops cannot tell that from another shop's.
-func (a *api) shopConcerned(c *gin.Context) (rotation.Name, error) {
+func (a *api) shopConcerned(c *gin.Context) (shop.Name, error) {
 	id := c.Param("id")
 	if id == "" {
-		return rotation.Name(c.Param("shop")), nil
+		return shop.Name(c.Param("shop")), nil
 	}
-	r, err := a.Ledger.Rotation(c.Request.Context(), rotation.RotationID(id))
-	if errors.Is(err, rotation.ErrNoRotation) {
+	r, err := a.Ledger.Rotation(c.Request.Context(), shop.RotationID(id))
+	if errors.Is(err, shop.ErrNoRotation) {
 		return "", nil
 	} else if err != nil {
 		return "", err

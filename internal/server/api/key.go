@@ -12,6 +12,7 @@ import (
 	"github.com/keyrelay/keyrelay/client"
 	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/server/access"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 func (a *api) keyRoutes() {
@@ -49,7 +50,7 @@ func (a *api) getKey(ctx context.Context, in *struct {
 		return nil, err
 	}
 	if in.Known != "" && !in.Known.Valid() {
-		return nil, &rotation.FieldError{Field: "known", Err: errBadFingerprint}
+		return nil, &shop.FieldError{Field: "known", Err: errBadFingerprint}
 	}
 	got, err := a.readKey(ctx, callerOf(ctx), in.Known, wait)
 	if err != nil {
@@ -75,7 +76,7 @@ func (a *api) withoutParticulars(ctx context.Context, err error) error {
 
 // A reading is what a reader is sent. Its key is zero if the known one is current.
 type reading struct {
-	rotation.Head
+	shop.Head
 	key apikey.Key
 }
 
@@ -106,20 +107,20 @@ func (a *api) readCurrent(ctx context.Context, who *caller) (reading, error) {
 	return a.record(ctx, who, reading{head, key})
 }
 
-// waitTogether waits as one of a party. One member leads: it waits for the commit,
+// waitTogether waits as one of a group. One member leads: it waits for the commit,
 // and has the token checked and the reading recorded. Only then do the others wake.
 func (a *api) waitTogether(ctx context.Context, who *caller, id waiterGroupID, wait time.Duration) (reading, error) {
-	p, leave := a.waiters.join(id)
+	group, leave := a.waiters.join(id)
 	defer leave()
 	deadline := time.Now().Add(wait)
 	timer := time.NewTimer(wait)
 	defer timer.Stop()
 	select {
-	case <-p.lead:
-		return p.leadWith(ctx, func() (reading, error) { return a.waitAlone(ctx, who, id.known, time.Until(deadline)) })
-	case <-p.done:
-		if !p.got.key.IsZero() {
-			return a.record(ctx, who, p.got)
+	case <-group.lead:
+		return group.leadWith(ctx, func() (reading, error) { return a.waitAlone(ctx, who, id.known, time.Until(deadline)) })
+	case <-group.done:
+		if !group.got.key.IsZero() {
+			return a.record(ctx, who, group.got)
 		}
 	case <-ctx.Done():
 		return reading{}, ctx.Err()

@@ -8,6 +8,7 @@ import (
 	"github.com/gin-gonic/gin"
 
 	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/server/view"
 )
 
 // openRoutes adds the routes that need no token.
@@ -19,7 +20,7 @@ func (a *api) openRoutes(router *gin.Engine) {
 		ctx, cancel := context.WithTimeout(c.Request.Context(), 2*time.Second)
 		defer cancel()
 		if a.Draining.Err() != nil {
-			a.refuse(c, newProblem(http.StatusServiceUnavailable, client.CodeUnavailable, "the server is shutting down"))
+			a.refuse(c, view.NewProblem(http.StatusServiceUnavailable, client.CodeUnavailable, "the server is shutting down"))
 		} else if err := a.Ledger.Ping(ctx); err != nil {
 			a.refuse(c, err)
 		} else {

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/keyrelay/keyrelay/client"
-	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 // MaxWait bounds how long a request may ask the server to wait.
@@ -15,7 +15,7 @@ const MaxWait = 5 * time.Minute
 func parseWait(text string) (time.Duration, error) {
 	wait, err := time.ParseDuration(text)
 	if err != nil || wait < 0 || wait > MaxWait {
-		return 0, &rotation.FieldError{Field: "wait", Err: errors.New(`must be from "0s" to "5m", with its unit`)}
+		return 0, &shop.FieldError{Field: "wait", Err: errors.New(`must be from "0s" to "5m", with its unit`)}
 	}
 	return wait, nil
 }
@@ -30,7 +30,7 @@ type Paging struct {
 func (p Paging) number() (int64, error) {
 	n, err := strconv.ParseInt(p.Cursor, 10, 64)
 	if p.Cursor != "" && (err != nil || n <= 0) {
-		return 0, &rotation.FieldError{Field: "cursor", Err: errors.New(`must be the "next" of an earlier page`)}
+		return 0, &shop.FieldError{Field: "cursor", Err: errors.New(`must be the "next" of an earlier page`)}
 	}
 	return n, nil
 }
@@ -73,5 +73,5 @@ type Named[Name ~string] struct {
 
 // InShop is the input, or part of it, of a route under /v1/shops/{shop}.
 type InShop struct {
-	Shop rotation.Name `path:"shop"`
+	Shop shop.Name `path:"shop"`
 }

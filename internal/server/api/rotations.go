@@ -12,6 +12,8 @@ import (
 	"github.com/keyrelay/keyrelay/client"
 	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/server/access"
+	"github.com/keyrelay/keyrelay/internal/server/view"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 func (a *api) rotationRoutes() {
@@ -52,7 +54,7 @@ func (a *api) rotate(ctx context.Context, in *struct {
 	if in.Body == nil {
 		in.Body = &RotateRequest{}
 	}
-	request := rotation.Request{By: callerOf(ctx).name(), Reason: in.Body.Reason, Force: in.Body.Force}
+	request := shop.Request{By: callerOf(ctx).name(), Reason: in.Body.Reason, Force: in.Body.Force}
 	if request.Force {
 		if err := a.allow(ctx, access.ForceRotation); err != nil {
 			return nil, notSaved(err)
@@ -65,26 +67,26 @@ func (a *api) rotate(ctx context.Context, in *struct {
 	if err != nil {
 		return nil, err
 	}
-	r = a.await(ctx, r, wait, (*rotation.Rotation).NeedsNoWait)
-	if r.State == rotation.Failed || r.State == rotation.Rejected {
+	r = a.await(ctx, r, wait, (*shop.Rotation).NeedsNoWait)
+	if r.State == shop.Failed || r.State == shop.Rejected {
 		return nil, keyRejected(r, r.Summary())
 	}
 	return replyWith(r), nil
 }
 
-func (a *api) submit(ctx context.Context, shop rotation.Name, text string, request rotation.Request, wait time.Duration) (*rotateReply, error) {
+func (a *api) submit(ctx context.Context, shopName shop.Name, text string, request shop.Request, wait time.Duration) (*rotateReply, error) {
 	key, err := apikey.Parse([]byte(text))
 	if err != nil {
 		return nil, err
 	}
-	r, unchanged, err := a.Engine.Submit(ctx, shop, key, request)
+	r, unchanged, err := a.Engine.Submit(ctx, shopName, key, request)
 	if err != nil {
 		return nil, notSaved(err)
 	}
-	r = a.await(ctx, r, wait, func(r *rotation.Rotation) bool { return r.NeedsNoWait() || r.TurnedDown(key.Fingerprint()) })
-	if r.TurnedDown(key.Fingerprint()) || r.State == rotation.Failed {
+	r = a.await(ctx, r, wait, func(r *shop.Rotation) bool { return r.NeedsNoWait() || r.TurnedDown(key.Fingerprint()) })
+	if r.TurnedDown(key.Fingerprint()) || r.State == shop.Failed {
 		why := r.Summary()
-		if r.State != rotation.AwaitingKey && r.Fingerprint != key.Fingerprint() {
+		if r.State != shop.AwaitingKey && r.Fingerprint != key.Fingerprint() {
 			why = "The vendor rejects the key; the rotation has taken another since."
 		}
 		return nil, keyRejected(r, why)
@@ -97,29 +99,29 @@ func (a *api) submit(ctx context.Context, shop rotation.Name, text string, reque
 	return out, nil
 }
 
-func keyRejected(r *rotation.Rotation, why string) *Problem {
-	problem := newProblem(http.StatusUnprocessableEntity, client.CodeKeyRejected, why)
+func keyRejected(r *shop.Rotation, why string) *view.Problem {
+	problem := view.NewProblem(http.StatusUnprocessableEntity, client.CodeKeyRejected, why)
 	problem.Rotation = string(r.ID)
 	return problem
 }
 
-func replyWith(r *rotation.Rotation) *rotateReply {
+func replyWith(r *shop.Rotation) *rotateReply {
 	if r.State.Open() {
-		return &rotateReply{http.StatusAccepted, RotationView(r)}
+		return &rotateReply{http.StatusAccepted, view.Rotation(r)}
 	}
-	return &rotateReply{http.StatusOK, RotationView(r)}
+	return &rotateReply{http.StatusOK, view.Rotation(r)}
 }
 
-func (a *api) await(ctx context.Context, r *rotation.Rotation, wait time.Duration, until func(*rotation.Rotation) bool) *rotation.Rotation {
+func (a *api) await(ctx context.Context, r *shop.Rotation, wait time.Duration, until func(*shop.Rotation) bool) *shop.Rotation {
 	ctx, stop := a.waiting(ctx)
 	defer stop()
 	return a.Engine.Await(ctx, r, wait, until)
 }
 
 func (a *api) getRotation(ctx context.Context, in *struct {
-	ID   rotation.RotationID `path:"id"`
-	Wait string              `query:"wait" default:"0s" doc:"How long to wait for the timeline to grow past seen, up to 5m."`
-	Seen int                 `query:"seen" minimum:"0"`
+	ID   shop.RotationID `path:"id"`
+	Wait string          `query:"wait" default:"0s" doc:"How long to wait for the timeline to grow past seen, up to 5m."`
+	Seen int             `query:"seen" minimum:"0"`
 },
 ) (*reply[client.Rotation], error) {
 	wait, err := parseWait(in.Wait)
@@ -131,7 +133,7 @@ func (a *api) getRotation(ctx context.Context, in *struct {
 		return nil, err
 	}
 	r = a.await(ctx, r, wait, rotation.HasNews(in.Seen))
-	return &reply[client.Rotation]{RotationView(r)}, nil
+	return &reply[client.Rotation]{view.Rotation(r)}, nil
 }
 
 func (a *api) listRotations(ctx context.Context, in *struct {
@@ -139,22 +141,22 @@ func (a *api) listRotations(ctx context.Context, in *struct {
 	Paging
 },
 ) (*reply[client.Page[client.Rotation]], error) {
-	return lister[*rotation.Rotation, client.Rotation]{
-		fetch: func(p Paging) ([]*rotation.Rotation, error) {
+	return lister[*shop.Rotation, client.Rotation]{
+		fetch: func(p Paging) ([]*shop.Rotation, error) {
 			before, err := p.number()
 			if err != nil {
 				return nil, err
 			}
-			return a.Ledger.Rotations(ctx, in.Shop, rotation.Serial(before), p.Limit)
+			return a.Ledger.Rotations(ctx, in.Shop, shop.Serial(before), p.Limit)
 		},
-		cursor: func(r *rotation.Rotation) string { return fmt.Sprint(r.Serial) },
-		view:   func(r *rotation.Rotation) (client.Rotation, bool) { return RotationView(r), true },
+		cursor: func(r *shop.Rotation) string { return fmt.Sprint(r.Serial) },
+		view:   func(r *shop.Rotation) (client.Rotation, bool) { return view.Rotation(r), true },
 	}.page(in.Paging)
 }
 
 func (a *api) cancelRotation(ctx context.Context, in *struct {
-	ID    rotation.RotationID `path:"id"`
-	Force bool                `query:"force" doc:"For admins: also end a rotation that is probing, and drop its key."`
+	ID    shop.RotationID `path:"id"`
+	Force bool            `query:"force" doc:"For admins: also end a rotation that is probing, and drop its key."`
 },
 ) (*reply[client.Rotation], error) {
 	if in.Force {
@@ -162,16 +164,16 @@ func (a *api) cancelRotation(ctx context.Context, in *struct {
 			return nil, err
 		}
 	}
-	return rotationReply(a.Engine.Cancel(ctx, in.ID, rotation.Request{By: callerOf(ctx).name(), Force: in.Force}))
+	return rotationReply(a.Engine.Cancel(ctx, in.ID, shop.Request{By: callerOf(ctx).name(), Force: in.Force}))
 }
 
 func (a *api) skipRotation(ctx context.Context, in *InShop) (*reply[client.Rotation], error) {
 	return rotationReply(a.Engine.Skip(ctx, in.Shop, callerOf(ctx).name()))
 }
 
-func rotationReply(r *rotation.Rotation, err error) (*reply[client.Rotation], error) {
+func rotationReply(r *shop.Rotation, err error) (*reply[client.Rotation], error) {
 	if err != nil {
 		return nil, err
 	}
-	return &reply[client.Rotation]{RotationView(r)}, nil
+	return &reply[client.Rotation]{view.Rotation(r)}, nil
 }

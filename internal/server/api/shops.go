@@ -6,28 +6,29 @@ import (
 
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/client"
-	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/schedule"
 	"github.com/keyrelay/keyrelay/internal/server/access"
+	"github.com/keyrelay/keyrelay/internal/server/view"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 func (a *api) shopRoutes() {
-	const shop = "/v1/shops/{shop}"
+	const shopName = "/v1/shops/{shop}"
 	route(a, operation{http.MethodGet, "/v1/shops", access.ListShops, "list-shops", "List shops", http.StatusOK}, a.listShops)
-	route(a, operation{http.MethodPut, shop, access.PutShop, "put-shop", "Register or change a shop", http.StatusOK}, a.putShop)
-	route(a, operation{http.MethodGet, shop, access.ReadShop, "get-shop", "Show a shop", http.StatusOK}, a.getShop)
-	route(a, operation{http.MethodDelete, shop, access.DeleteShop, "delete-shop", "Forget a shop, and leave its stores alone", http.StatusNoContent}, a.deleteShop)
-	route(a, operation{http.MethodPost, shop + "/check", access.CheckShop, "check-shop", "Probe the key and reconcile the locations", http.StatusOK}, a.checkShop)
+	route(a, operation{http.MethodPut, shopName, access.PutShop, "put-shop", "Register or change a shop", http.StatusOK}, a.putShop)
+	route(a, operation{http.MethodGet, shopName, access.ReadShop, "get-shop", "Show a shop", http.StatusOK}, a.getShop)
+	route(a, operation{http.MethodDelete, shopName, access.DeleteShop, "delete-shop", "Forget a shop, and leave its stores alone", http.StatusNoContent}, a.deleteShop)
+	route(a, operation{http.MethodPost, shopName + "/check", access.CheckShop, "check-shop", "Probe the key and reconcile the locations", http.StatusOK}, a.checkShop)
 }
 
 func (a *api) listShops(ctx context.Context, in *Paging) (*reply[client.Page[client.Shop]], error) {
-	return lister[*rotation.Shop, client.Shop]{
-		fetch: func(p Paging) ([]*rotation.Shop, error) {
-			return a.Ledger.Shops(ctx, rotation.Name(p.Cursor), p.Limit)
+	return lister[*shop.Shop, client.Shop]{
+		fetch: func(p Paging) ([]*shop.Shop, error) {
+			return a.Ledger.Shops(ctx, shop.Name(p.Cursor), p.Limit)
 		},
-		cursor: func(s *rotation.Shop) string { return string(s.Name) },
-		view: func(s *rotation.Shop) (client.Shop, bool) {
-			return ShopView(s, a.Engine.Now()), a.may(ctx, access.ReadShop, s.Name)
+		cursor: func(s *shop.Shop) string { return string(s.Name) },
+		view: func(s *shop.Shop) (client.Shop, bool) {
+			return view.Shop(s, a.Engine.Now()), a.may(ctx, access.ReadShop, s.Name)
 		},
 	}.page(*in)
 }
@@ -40,17 +41,17 @@ func (a *api) putShop(ctx context.Context, in *struct {
 	return a.shopReply(a.Engine.PutShop(ctx, in.Shop, specOf(in.Body)))
 }
 
-func specOf(body client.ShopSpec) rotation.Spec {
-	spec := rotation.Spec{
-		Account: rotation.Account{Environment: rotation.EnvironmentName(body.Environment), ShopID: rotation.ID(body.ShopID)},
-		Issuer:  rotation.IssuerName(body.Issuer),
+func specOf(body client.ShopSpec) shop.Spec {
+	spec := shop.Spec{
+		Account: shop.Account{Environment: shop.EnvironmentName(body.Environment), ShopID: shop.ID(body.ShopID)},
+		Issuer:  shop.IssuerName(body.Issuer),
 	}
 	if body.Schedule != nil {
 		spec.Schedule = schedule.Schedule(*body.Schedule)
 	}
 	for _, l := range body.Locations {
-		address := rotation.Address{Store: rotation.StoreName(l.Store), Path: l.Path, Field: l.Field}
-		spec.Locations = append(spec.Locations, rotation.LocationSpec{Address: address, Overwrite: l.Overwrite})
+		address := shop.Address{Store: shop.StoreName(l.Store), Path: l.Path, Field: l.Field}
+		spec.Locations = append(spec.Locations, shop.LocationSpec{Address: address, Overwrite: l.Overwrite})
 	}
 	return spec
 }
@@ -74,14 +75,14 @@ func (a *api) checkShop(ctx context.Context, in *struct {
 ) (*reply[client.Shop], error) {
 	s, err := a.Engine.Check(ctx, in.Shop, in.Failing)
 	if err == nil && !a.may(ctx, access.ReadShop, in.Shop) {
-		return &reply[client.Shop]{ownView(s, callerOf(ctx).name(), a.Engine.Now())}, nil
+		return &reply[client.Shop]{view.OwnPart(s, callerOf(ctx).name(), a.Engine.Now())}, nil
 	}
 	return a.shopReply(s, err)
 }
 
-func (a *api) shopReply(s *rotation.Shop, err error) (*reply[client.Shop], error) {
+func (a *api) shopReply(s *shop.Shop, err error) (*reply[client.Shop], error) {
 	if err != nil {
 		return nil, err
 	}
-	return &reply[client.Shop]{ShopView(s, a.Engine.Now())}, nil
+	return &reply[client.Shop]{view.Shop(s, a.Engine.Now())}, nil
 }

@@ -6,9 +6,10 @@ import (
 	"time"
 
 	"github.com/keyrelay/keyrelay/client"
-	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/schedule"
 	"github.com/keyrelay/keyrelay/internal/server/access"
+	"github.com/keyrelay/keyrelay/internal/server/view"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 func (a *api) tokenRoutes() {
@@ -21,14 +22,14 @@ func (a *api) createToken(ctx context.Context, in *struct{ Body client.TokenSpec
 	var ttl time.Duration
 	if in.Body.TTL != "" {
 		if ttl, err = schedule.ParseDuration(in.Body.TTL); err != nil {
-			return nil, &rotation.FieldError{Field: "ttl", Err: err}
+			return nil, &shop.FieldError{Field: "ttl", Err: err}
 		}
 	}
 	callerOf(ctx).Subject = in.Body.Name
 	if err := a.allow(ctx, access.CreateToken); err != nil {
 		return nil, err
 	}
-	grant := access.Grant{Role: access.Role(in.Body.Role), Shops: viewAll(in.Body.Shops, func(name string) rotation.Name { return rotation.Name(name) })}
+	grant := access.Grant{Role: access.Role(in.Body.Role), Shops: view.All(in.Body.Shops, func(name string) shop.Name { return shop.Name(name) })}
 	token, secret, err := a.Gate.CreateToken(ctx, access.Principal{Name: in.Body.Name, Grant: grant}, ttl)
 	if err != nil {
 		return nil, err
@@ -51,6 +52,6 @@ func (a *api) revokeToken(ctx context.Context, in *Named[string]) (*struct{}, er
 }
 
 func tokenView(t *access.Token) client.Token {
-	shops := viewAll(t.Shops, func(name rotation.Name) string { return string(name) })
-	return client.Token{Name: t.Name, Role: client.Role(t.Role), Shops: shops, CreatedAt: t.CreatedAt, ExpiresAt: optional(t.ExpiresAt)}
+	shops := view.All(t.Shops, func(name shop.Name) string { return string(name) })
+	return client.Token{Name: t.Name, Role: client.Role(t.Role), Shops: shops, CreatedAt: t.CreatedAt, ExpiresAt: view.OptionalTime(t.ExpiresAt)}
 }

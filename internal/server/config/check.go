@@ -18,19 +18,15 @@ import (
 
 	"github.com/keyrelay/keyrelay/internal/outbound"
 	"github.com/keyrelay/keyrelay/internal/redact"
-	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/schedule"
 	"github.com/keyrelay/keyrelay/internal/server/notify"
+	"github.com/keyrelay/keyrelay/internal/shop"
 	"github.com/keyrelay/keyrelay/internal/yamlfile"
 	"github.com/keyrelay/keyrelay/providers"
+	"github.com/keyrelay/keyrelay/vendors"
 )
 
 const maxIssuerTimeout = 5 * time.Minute
-
-var builtInEnvironments = map[rotation.EnvironmentName]string{
-	rotation.Production: "https://api.neuroon.ai",
-	"development":       "https://dev-api.neuroon.ai",
-}
 
 // complete fills in the defaults, and returns every mistake that it finds.
 func (c *Config) complete() error {
@@ -40,12 +36,12 @@ func (c *Config) complete() error {
 		c.Reminders = []Duration{Duration(14 * schedule.Day), Duration(7 * schedule.Day), Duration(schedule.Day)}
 	}
 	if c.Environments == nil {
-		c.Environments = map[rotation.EnvironmentName]Environment{}
+		c.Environments = map[shop.EnvironmentName]Environment{}
 	}
-	for name, url := range builtInEnvironments {
-		environment := c.Environments[name]
+	for name, url := range vendors.Neuroon().Environments {
+		environment := c.Environments[shop.EnvironmentName(name)]
 		environment.URL = cmp.Or(environment.URL, url)
-		c.Environments[name] = environment
+		c.Environments[shop.EnvironmentName(name)] = environment
 	}
 	mistakes := []error{
 		c.completeListener(), c.completeStorage(), c.completeLog(),
@@ -54,7 +50,7 @@ func (c *Config) complete() error {
 		each(c, "issuers", c.Issuers, (*Issuer).complete),
 		each(c, "channels", c.Channels, c.completeChannel),
 	}
-	for _, reserved := range []rotation.StoreName{rotation.LocalStore, rotation.FromKeyrelay} {
+	for _, reserved := range []shop.StoreName{shop.LocalStore, shop.FromKeyrelay} {
 		if _, taken := c.Stores[reserved]; taken {
 			mistakes = append(mistakes, c.Mistake(errors.New("this name is built in; choose another"), "stores", string(reserved)))
 		}
@@ -73,7 +69,7 @@ func each[Name ~string, T any](c *Config, section string, entries map[Name]T, co
 		entry := entries[name]
 		field, err := complete(&entry)
 		entries[name] = entry
-		if err = cmp.Or(rotation.CheckName("the name", name), err); err != nil {
+		if err = cmp.Or(shop.CheckName("the name", name), err); err != nil {
 			mistakes = errors.Join(mistakes, c.Mistake(err, slices.DeleteFunc([]string{section, string(name), field}, func(s string) bool { return s == "" })...))
 		}
 	}
@@ -135,7 +131,8 @@ func (c *Config) completeLog() error {
 
 func (e *Environment) complete() (string, error) {
 	e.URL = strings.TrimRight(e.URL, "/")
-	e.RateLimit = cmp.Or(e.RateLimit, 60)
+	e.profile = vendors.Neuroon()
+	e.RateLimit = cmp.Or(e.RateLimit, e.profile.Probe.RateLimit)
 	e.RateLimitPer = cmp.Or(e.RateLimitPer, PerAddress)
 	switch {
 	case e.RateLimit < 6:

@@ -14,13 +14,14 @@ import (
 
 	"github.com/goccy/go-yaml/ast"
 
-	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/schedule"
 	"github.com/keyrelay/keyrelay/internal/server/access"
 	"github.com/keyrelay/keyrelay/internal/server/notify"
+	"github.com/keyrelay/keyrelay/internal/shop"
 	"github.com/keyrelay/keyrelay/internal/textfile"
 	"github.com/keyrelay/keyrelay/internal/yamlfile"
 	"github.com/keyrelay/keyrelay/providers"
+	"github.com/keyrelay/keyrelay/vendors"
 )
 
 // DefaultListen is where a server listens, and a command looks, unless told otherwise.
@@ -42,10 +43,10 @@ type Config struct {
 	MinRotationInterval Duration   `yaml:"min_rotation_interval"`
 	Reminders           []Duration `yaml:"reminders"`
 
-	Environments map[rotation.EnvironmentName]Environment `yaml:"environments"`
-	Stores       map[rotation.StoreName]Store             `yaml:"stores"`
-	Issuers      map[rotation.IssuerName]Issuer           `yaml:"issuers"`
-	Channels     map[rotation.ChannelName]Channel         `yaml:"channels"`
+	Environments map[shop.EnvironmentName]Environment `yaml:"environments"`
+	Stores       map[shop.StoreName]Store             `yaml:"stores"`
+	Issuers      map[shop.IssuerName]Issuer           `yaml:"issuers"`
+	Channels     map[shop.ChannelName]Channel         `yaml:"channels"`
 
 	OIDC     []access.OIDCRule `yaml:"oidc"`
 	Policies []string          `yaml:"policies"`
@@ -84,7 +85,12 @@ type Environment struct {
 	URL          string     `yaml:"url"`
 	RateLimit    int        `yaml:"rate_limit"`
 	RateLimitPer LimitScope `yaml:"rate_limit_per"`
+
+	profile *vendors.Profile
 }
+
+// Profile returns what is known of the environment's vendor.
+func (e Environment) Profile() *vendors.Profile { return e.profile }
 
 // A LimitScope is what the vendor counts its rate limit for.
 type LimitScope string
@@ -129,7 +135,7 @@ func (s *Store) UnmarshalYAML(node ast.Node) error {
 }
 
 // DecodeStore returns a store's entries as its type's own configuration.
-func DecodeStore[T any](c *Config, name rotation.StoreName) (T, error) {
+func DecodeStore[T any](c *Config, name shop.StoreName) (T, error) {
 	var entry struct {
 		StoreHeader `yaml:",inline"`
 		Own         T `yaml:",inline"`

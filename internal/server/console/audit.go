@@ -6,9 +6,9 @@ import (
 	"strconv"
 
 	"github.com/keyrelay/keyrelay/internal/redact"
-	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/server/access"
 	"github.com/keyrelay/keyrelay/internal/server/audit"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 func (c *console) audit(ctx context.Context, v *visit) error {
@@ -30,7 +30,7 @@ func (c *console) audit(ctx context.Context, v *visit) error {
 		Older   int64
 	}{Filter: filter}
 	for _, e := range entries {
-		if c.Gate.May(v.principal, access.ReadAudit, rotation.Name(e.Shop)) {
+		if c.Gate.May(v.principal, access.ReadAudit, shop.Name(e.Shop)) {
 			data.Entries = append(data.Entries, e)
 		}
 	}

@@ -16,8 +16,9 @@ import (
 	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/seal"
 	"github.com/keyrelay/keyrelay/internal/server/access"
-	"github.com/keyrelay/keyrelay/internal/server/api"
 	"github.com/keyrelay/keyrelay/internal/server/ledger"
+	"github.com/keyrelay/keyrelay/internal/server/view"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 //go:embed pages static
@@ -70,7 +71,7 @@ func (c *console) protect(g *gin.Context) {
 	g.Header("Content-Security-Policy", policy)
 	g.Header("Referrer-Policy", "same-origin")
 	g.Header("Cross-Origin-Opener-Policy", "same-origin")
-	g.Request.Body = http.MaxBytesReader(g.Writer, g.Request.Body, api.MaxBody)
+	g.Request.Body = http.MaxBytesReader(g.Writer, g.Request.Body, view.MaxBody)
 	if c.sameOrigin.Check(g.Request) != nil {
 		c.fail(&visit{Context: g}, errForged)
 	} else if g.Request.Method == http.MethodPost && g.Request.ParseForm() != nil {
@@ -85,9 +86,9 @@ type visit struct {
 	principal *access.Principal
 }
 
-func (v *visit) shopName() rotation.Name { return rotation.Name(v.Param("shop")) }
+func (v *visit) shopName() shop.Name { return shop.Name(v.Param("shop")) }
 
-func (v *visit) name() rotation.Principal { return rotation.Principal(v.principal.Name) }
+func (v *visit) name() shop.Principal { return shop.Principal(v.principal.Name) }
 
 // form never parses a multipart body, which could spill a key into a temporary file.
 func (v *visit) form(name string) string { return v.Request.PostForm.Get(name) }

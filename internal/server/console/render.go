@@ -10,15 +10,15 @@ import (
 	"time"
 
 	"github.com/keyrelay/keyrelay/client"
-	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/schedule"
 	"github.com/keyrelay/keyrelay/internal/server/access"
-	"github.com/keyrelay/keyrelay/internal/server/api"
+	"github.com/keyrelay/keyrelay/internal/server/view"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 var (
-	errForged  = &api.Problem{Problem: client.Problem{Status: http.StatusForbidden, Detail: "This form did not come from your current sign-in. Load the page again."}}
-	errBadForm = &api.Problem{Problem: client.Problem{Status: http.StatusRequestEntityTooLarge, Detail: "The form is damaged, or larger than the limit of 1 MiB."}}
+	errForged  = view.NewProblem(http.StatusForbidden, client.CodeForbidden, "This form did not come from your current sign-in. Load the page again.")
+	errBadForm = view.NewProblem(http.StatusRequestEntityTooLarge, client.CodeTooLarge, "The form is damaged, or larger than the limit of 1 MiB.")
 )
 
 var pages = template.Must(template.New("").Funcs(template.FuncMap{
@@ -32,7 +32,7 @@ var pages = template.Must(template.New("").Funcs(template.FuncMap{
 
 // starter names who started a rotation, or what did if it was nobody.
 func starter(r client.Rotation) string {
-	return (&rotation.Rotation{StartedBy: rotation.Principal(r.StartedBy), Trigger: rotation.Trigger(r.Trigger)}).Starter()
+	return (&shop.Rotation{StartedBy: shop.Principal(r.StartedBy), Trigger: shop.Trigger(r.Trigger)}).Starter()
 }
 
 // tone maps any state's name to the class that colours it.
@@ -59,8 +59,8 @@ type frame[T any] struct {
 }
 
 // May lets a page leave out what the visitor could not use.
-func (f frame[T]) May(action access.Action, shop string) bool {
-	return f.gate.May(f.Principal, action, rotation.Name(shop))
+func (f frame[T]) May(action access.Action, shopName string) bool {
+	return f.gate.May(f.Principal, action, shop.Name(shopName))
 }
 
 // When says how far a time is from now.
@@ -80,7 +80,7 @@ func render[T any](c *console, v *visit, status int, page, problem string, data 
 }
 
 func (c *console) explain(err error) client.Problem {
-	if problem := api.Explain(err); problem != nil {
+	if problem := view.Explain(err); problem != nil {
 		return problem.Problem
 	}
 	c.Log.Error("page failed", "error", err)

@@ -11,11 +11,14 @@ import (
 	"github.com/keyrelay/keyrelay/client"
 	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/server/access"
-	"github.com/keyrelay/keyrelay/internal/server/api"
+	"github.com/keyrelay/keyrelay/internal/server/view"
+	"github.com/keyrelay/keyrelay/internal/shop"
+	"github.com/keyrelay/keyrelay/vendors"
 )
 
 type guidePage struct {
 	Shop     client.Shop
+	Vendor   *vendors.Profile
 	Open     *client.Rotation // the one that awaits a key
 	Green    bool
 	Expiring bool
@@ -30,15 +33,15 @@ func (c *console) showGuide(ctx context.Context, v *visit, failure error) error 
 		return err
 	}
 	now, expires := c.Engine.Now(), v.principal.ExpiresAt
-	page := guidePage{Shop: api.ShopView(s, now), Expiring: !expires.IsZero() && expires.Sub(now) < rotation.PasteWindow}
+	page := guidePage{Shop: view.Shop(s, now), Vendor: c.Engine.VendorOf(s), Expiring: !expires.IsZero() && expires.Sub(now) < shop.PasteWindow}
 	for _, r := range s.Rotations {
-		if r.State == rotation.AwaitingKey {
-			page.Open = new(api.RotationView(r))
-			page.Green = now.Sub(r.PreflightAt) < rotation.PasteWindow && !r.Issuing && !page.Expiring
+		if r.State == shop.AwaitingKey {
+			page.Open = new(view.Rotation(r))
+			page.Green = now.Sub(r.PreflightAt) < shop.PasteWindow && !r.Issuing && !page.Expiring
 		}
 	}
 	problem := client.Problem{Status: http.StatusOK}
-	if failed, ok := errors.AsType[*rotation.PreflightError](failure); ok {
+	if failed, ok := errors.AsType[*shop.PreflightError](failure); ok {
 		problem.Status = http.StatusConflict
 		page.Green = false
 		page.Failures = failed.Problems
@@ -50,11 +53,11 @@ func (c *console) showGuide(ctx context.Context, v *visit, failure error) error 
 }
 
 func (c *console) preflight(ctx context.Context, v *visit) error {
-	r, err := c.Engine.Open(ctx, v.shopName(), rotation.Request{By: v.name()})
+	r, err := c.Engine.Open(ctx, v.shopName(), shop.Request{By: v.name()})
 	switch {
 	case err != nil:
 		return c.showGuide(ctx, v, err)
-	case r.State == rotation.AwaitingKey && !r.Issuing:
+	case r.State == shop.AwaitingKey && !r.Issuing:
 		v.Redirect(http.StatusSeeOther, "/shops/"+string(r.Shop)+"/rotate")
 	default:
 		v.Redirect(http.StatusSeeOther, timelinePath(r))
@@ -67,7 +70,7 @@ func (c *console) submit(ctx context.Context, v *visit) error {
 	if err != nil {
 		return c.showGuide(ctx, v, err)
 	}
-	r, unchanged, err := c.Engine.Submit(ctx, v.shopName(), key, rotation.Request{By: v.name(), Reason: v.form("reason")})
+	r, unchanged, err := c.Engine.Submit(ctx, v.shopName(), key, shop.Request{By: v.name(), Reason: v.form("reason")})
 	switch {
 	case err != nil:
 		return err
@@ -79,15 +82,15 @@ func (c *console) submit(ctx context.Context, v *visit) error {
 	return nil
 }
 
-func timelinePath(r *rotation.Rotation) string {
+func timelinePath(r *shop.Rotation) string {
 	return "/shops/" + string(r.Shop) + "/rotations/" + string(r.ID)
 }
 
-// rotation refuses another shop's: the gate has judged the shop in the URL.
-func (c *console) rotation(ctx context.Context, v *visit) (*rotation.Rotation, error) {
-	r, err := c.Ledger.Rotation(ctx, rotation.RotationID(v.Param("id")))
+// rotation refuses a rotation of another shop, since access was checked only for the shop in the URL.
+func (c *console) rotation(ctx context.Context, v *visit) (*shop.Rotation, error) {
+	r, err := c.Ledger.Rotation(ctx, shop.RotationID(v.Param("id")))
 	if err == nil && r.Shop != v.shopName() {
-		return nil, rotation.ErrNoRotation
+		return nil, shop.ErrNoRotation
 	}
 	return r, err
 }
@@ -109,7 +112,7 @@ func (c *console) timeline(ctx context.Context, v *visit) error {
 		notice = "That is already the current key, so nothing was rotated."
 	}
 	v.Header("Content-Security-Policy", livePolicy)
-	render(c, v, http.StatusOK, "timeline", notice, api.RotationView(r))
+	render(c, v, http.StatusOK, "timeline", notice, view.Rotation(r))
 	return nil
 }
 
@@ -118,7 +121,7 @@ func (c *console) cancel(ctx context.Context, v *visit) error {
 	if err != nil {
 		return err
 	}
-	request := rotation.Request{By: v.name(), Force: v.form("force") != ""}
+	request := shop.Request{By: v.name(), Force: v.form("force") != ""}
 	if request.Force {
 		if err := c.Gate.Allow(ctx, access.Request{Principal: v.principal, Action: access.ForceRotation, Shop: r.Shop, Subject: string(r.ID)}); err != nil {
 			return err

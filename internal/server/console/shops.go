@@ -10,9 +10,9 @@ import (
 
 	"github.com/keyrelay/keyrelay/client"
 	"github.com/keyrelay/keyrelay/internal/redact"
-	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/server/access"
-	"github.com/keyrelay/keyrelay/internal/server/api"
+	"github.com/keyrelay/keyrelay/internal/server/view"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 // pageSize bounds the rows of a page.
@@ -63,7 +63,7 @@ func (c *console) overview(ctx context.Context, v *visit) error {
 		Channels       []client.Channel // that fail
 	}{Search: redact.Line(v.Query("q"))}
 	if c.Gate.May(v.principal, access.ListChannels, "") {
-		channels, err := api.ChannelViews(ctx, c.Ledger, c.Engine.Channels)
+		channels, err := view.Channels(ctx, c.Ledger, c.Engine.Channels)
 		if err != nil {
 			return err
 		}
@@ -80,7 +80,7 @@ func (c *console) overview(ctx context.Context, v *visit) error {
 		if !strings.Contains(strings.ToLower(string(s.Name)+" "+string(s.ShopID)), strings.ToLower(data.Search)) || !c.Gate.May(v.principal, access.ReadShop, s.Name) {
 			continue
 		}
-		r := rate(api.ShopView(s, c.Engine.Now()), c.Engine.Now())
+		r := rate(view.Shop(s, c.Engine.Now()), c.Engine.Now())
 		data.Total++
 		if r.Trouble != "" {
 			data.Trouble++
@@ -103,16 +103,16 @@ func (c *console) shop(ctx context.Context, v *visit) error {
 	data := struct {
 		Shop    row
 		History []client.Rotation
-		Older   rotation.Serial
-	}{Shop: rate(api.ShopView(s, c.Engine.Now()), c.Engine.Now())}
+		Older   shop.Serial
+	}{Shop: rate(view.Shop(s, c.Engine.Now()), c.Engine.Now())}
 	if c.Gate.May(v.principal, access.ReadRotation, s.Name) {
 		before, _ := strconv.ParseInt(v.Query("before"), 10, 64)
-		rotations, err := c.Ledger.Rotations(ctx, s.Name, rotation.Serial(before), pageSize)
+		rotations, err := c.Ledger.Rotations(ctx, s.Name, shop.Serial(before), pageSize)
 		if err != nil {
 			return err
 		}
 		for _, r := range rotations {
-			data.History = append(data.History, api.RotationView(r))
+			data.History = append(data.History, view.Rotation(r))
 			if len(data.History) == pageSize {
 				data.Older = r.Serial
 			}

@@ -24,6 +24,7 @@ import (
 	"github.com/keyrelay/keyrelay/internal/redact"
 	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/server/notify"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 // HTTP returns an issuer that posts to url, signed as a webhook is.
@@ -36,13 +37,13 @@ func HTTP(url, signingSecret string, timeout time.Duration) rotation.Issuer {
 	return rotation.Issuer{Timeout: timeout, Issue: func(ctx context.Context, ask rotation.IssueRequest) (apikey.Key, error) {
 		var connected atomic.Bool
 		ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotConn: func(httptrace.GotConnInfo) { connected.Store(true) }})
-		request, err := notify.NewRequest(ctx, url, rotation.NewDeliveryID(), signingSecret, encode(ask))
+		request, err := notify.NewRequest(ctx, url, shop.NewDeliveryID(), signingSecret, encode(ask))
 		if err != nil {
-			return apikey.Key{}, fmt.Errorf("%w: %w", rotation.ErrNotSent, err)
+			return apikey.Key{}, fmt.Errorf("%w: %w", shop.ErrNotSent, err)
 		}
 		response, err := client.Do(request)
 		if err != nil && !connected.Load() {
-			return apikey.Key{}, fmt.Errorf("%w: %w", rotation.ErrNotSent, errors.Unwrap(err))
+			return apikey.Key{}, fmt.Errorf("%w: %w", shop.ErrNotSent, errors.Unwrap(err))
 		} else if err != nil {
 			return apikey.Key{}, fmt.Errorf("no reply: %w", errors.Unwrap(err))
 		}
@@ -67,7 +68,7 @@ func Command(argv []string, timeout time.Duration) rotation.Issuer {
 		// Its children end with it at the time-out, and Ctrl-C on the server spares it.
 		proc.Isolate(cmd)
 		if err := cmd.Start(); err != nil {
-			return apikey.Key{}, fmt.Errorf("%w: %w", rotation.ErrNotSent, err)
+			return apikey.Key{}, fmt.Errorf("%w: %w", shop.ErrNotSent, err)
 		}
 		err := cmd.Wait()
 		if ctx.Err() != nil {

@@ -17,10 +17,11 @@ import (
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/server/issuer"
+	"github.com/keyrelay/keyrelay/internal/shop"
 	"github.com/keyrelay/keyrelay/internal/testing/keytest"
 )
 
-var ask = rotation.IssueRequest{Shop: "acme", Account: rotation.Account{Environment: "production", ShopID: "shop_a"}, Rotation: "rot_1"}
+var ask = rotation.IssueRequest{Shop: "acme", Account: shop.Account{Environment: "production", ShopID: "shop_a"}, Rotation: "rot_1"}
 
 const askJSON = `{"shop":"acme","environment":"production","shop_id":"shop_a","rotation":"rot_1"}`
 
@@ -42,11 +43,11 @@ func TestHTTPCallIsSignedAndTellsUnsentFromUnknown(t *testing.T) {
 	}
 	status = http.StatusBadGateway
 	got, err := robot.Issue(t.Context(), ask)
-	if !got.Equal(key) || err == nil || errors.Is(err, rotation.ErrNotSent) || apikey.Within(err.Error()) || len(err.Error()) > 400 {
+	if !got.Equal(key) || err == nil || errors.Is(err, shop.ErrNotSent) || apikey.Within(err.Error()) || len(err.Error()) > 400 {
 		t.Errorf("a 502 with a key gave %s, %v", got.Fingerprint(), err)
 	}
 	server.Close()
-	if _, err := robot.Issue(t.Context(), ask); !errors.Is(err, rotation.ErrNotSent) {
+	if _, err := robot.Issue(t.Context(), ask); !errors.Is(err, shop.ErrNotSent) {
 		t.Errorf("a refused connection gave %v", err)
 	}
 }
@@ -79,7 +80,7 @@ func TestCommand(t *testing.T) {
 			t.Errorf("%s: got %q, %v", script, got.Fingerprint(), err)
 		}
 	}
-	if _, err := issuer.Command([]string{"echo $NEW_KEY"}, time.Minute).Issue(t.Context(), ask); !errors.Is(err, rotation.ErrNotSent) {
+	if _, err := issuer.Command([]string{"echo $NEW_KEY"}, time.Minute).Issue(t.Context(), ask); !errors.Is(err, shop.ErrNotSent) {
 		t.Errorf("a command that does not exist gave %v", err)
 	}
 }

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/keyrelay/keyrelay/internal/redact"
-	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 // A ChannelFailure says why a channel's last delivery failed, and since when all have.
@@ -16,7 +16,7 @@ type ChannelFailure struct {
 
 // RecordDelivery notes how an attempt at a delivery to a channel went. It writes only
 // when that is news.
-func (l *Ledger) RecordDelivery(ctx context.Context, channel rotation.ChannelName, at time.Time, sendErr error) (err error) {
+func (l *Ledger) RecordDelivery(ctx context.Context, channel shop.ChannelName, at time.Time, sendErr error) (err error) {
 	if sendErr == nil {
 		_, err = l.writer.ExecContext(ctx, `DELETE FROM failing_channels WHERE name = $1`, channel)
 		return err
@@ -28,10 +28,10 @@ func (l *Ledger) RecordDelivery(ctx context.Context, channel rotation.ChannelNam
 }
 
 // FailingChannels returns the channels whose last delivery failed.
-func (l *Ledger) FailingChannels(ctx context.Context) (map[rotation.ChannelName]ChannelFailure, error) {
-	failing := map[rotation.ChannelName]ChannelFailure{}
+func (l *Ledger) FailingChannels(ctx context.Context) (map[shop.ChannelName]ChannelFailure, error) {
+	failing := map[shop.ChannelName]ChannelFailure{}
 	return failing, l.reader.run(ctx, statement{query: `SELECT name, since, problem FROM failing_channels`, visit: func(from row) error {
-		var name rotation.ChannelName
+		var name shop.ChannelName
 		var since int64
 		var problem string
 		err := from.Scan(&name, &since, &problem)

@@ -8,12 +8,12 @@ import (
 	"sync"
 
 	"github.com/keyrelay/keyrelay/apikey"
-	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 // A lastAck is what an instance said in its last acknowledgement, and with whose token.
 type lastAck struct {
-	owner       rotation.Principal
+	owner       shop.Principal
 	fingerprint apikey.Fingerprint
 	problem     string
 }
@@ -52,10 +52,10 @@ func (h *heartbeats) forget(saved map[instanceKey]int64) {
 }
 
 // Touch implements [rotation.Ledger]. It writes nothing: see [Ledger.SaveHeartbeats].
-func (l *Ledger) Touch(ctx context.Context, shop rotation.Name, i rotation.Instance) (bool, error) {
-	key := instanceKey{shop, i.Consumer, i.Name}
+func (l *Ledger) Touch(ctx context.Context, shopName shop.Name, i shop.Instance) (bool, error) {
+	key := instanceKey{shopName, i.Consumer, i.Name}
 	last, err := l.instances.get(ctx, key, func(ctx context.Context) (last lastAck, err error) {
-		err = l.reader.QueryRowContext(ctx, `SELECT owner, fingerprint, problem FROM instances WHERE shop = $1 AND consumer = $2 AND name = $3`, shop, i.Consumer, i.Name).
+		err = l.reader.QueryRowContext(ctx, `SELECT owner, fingerprint, problem FROM instances WHERE shop = $1 AND consumer = $2 AND name = $3`, shopName, i.Consumer, i.Name).
 			Scan(&last.owner, &last.fingerprint, &last.problem)
 		return last, err
 	})

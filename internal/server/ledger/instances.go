@@ -4,21 +4,21 @@ import (
 	"slices"
 	"time"
 
-	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 type instanceKey struct {
-	shop     rotation.Name
-	consumer rotation.ConsumerName
+	shop     shop.Name
+	consumer shop.ConsumerName
 	name     string
 }
 
 // instancesOf returns the statement, if one is needed, that gives a run of shops their
 // instances. Outside a transaction, those may be a moment newer than the shops.
-func (l *Ledger) instancesOf(shops []*rotation.Shop) []statement {
-	wanting := map[rotation.Name]*rotation.Shop{}
+func (l *Ledger) instancesOf(shops []*shop.Shop) []statement {
+	wanting := map[shop.Name]*shop.Shop{}
 	for _, s := range shops {
-		if slices.ContainsFunc(s.Consumers, func(c *rotation.Consumer) bool { return c.HasInstances }) {
+		if slices.ContainsFunc(s.Consumers, func(c *shop.Consumer) bool { return c.HasInstances }) {
 			wanting[s.Name] = s
 		}
 	}
@@ -26,12 +26,12 @@ func (l *Ledger) instancesOf(shops []*rotation.Shop) []statement {
 		return nil
 	}
 	found := func(from row) error {
-		var shop rotation.Name
-		var i rotation.Instance
+		var shopName shop.Name
+		var i shop.Instance
 		var seen int64
-		err := from.Scan(&shop, &i.Consumer, &i.Name, &i.Owner, &i.Fingerprint, &i.Generation, &i.DelayMS, &i.Problem, &seen)
-		i.SeenAt = time.UnixMilli(max(seen, l.heartbeats.last(instanceKey{shop, i.Consumer, i.Name}))).UTC()
-		if s := wanting[shop]; s != nil {
+		err := from.Scan(&shopName, &i.Consumer, &i.Name, &i.Owner, &i.Fingerprint, &i.Generation, &i.DelayMS, &i.Problem, &seen)
+		i.SeenAt = time.UnixMilli(max(seen, l.heartbeats.last(instanceKey{shopName, i.Consumer, i.Name}))).UTC()
+		if s := wanting[shopName]; s != nil {
 			s.Instances = append(s.Instances, &i)
 		}
 		return err

@@ -2,7 +2,7 @@
 // queries.
 //
 // A shop is loaded whole, changed in memory and saved in one transaction, which
-// also queues its deliveries. The rules live in package rotation; this one only
+// also queues its deliveries. The rules live in package shop; this one only
 // makes them durable and tells watchers.
 package ledger
 
@@ -20,9 +20,9 @@ import (
 	"github.com/riverqueue/river/riverdriver"
 	"github.com/riverqueue/river/rivermigrate"
 
-	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/server/access"
 	"github.com/keyrelay/keyrelay/internal/server/audit"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 //go:embed migrations/*.sql
@@ -33,16 +33,15 @@ type Ledger struct {
 	writer, reader pool
 	postgres       bool
 	driver         riverdriver.Driver[*sql.Tx]
-	queue          *river.Client[*sql.Tx] // only inserts
+	queue          *river.Client[*sql.Tx] // works no jobs itself
 	chain          audit.Chain
 	log            *slog.Logger
 
 	watchers   watchers
-	heads      lookup[rotation.Name, rotation.Head]
+	heads      lookup[shop.Name, shop.Head]
 	tokens     lookup[access.TokenHash, *access.Token]
 	instances  lookup[instanceKey, lastAck]
 	heartbeats heartbeats
-	doorbell   chan struct{} // SQLite only: a job was queued
 	closers    []func() error
 }
 

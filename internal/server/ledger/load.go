@@ -12,26 +12,27 @@ import (
 
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 // Shop implements [rotation.Ledger].
-func (l *Ledger) Shop(ctx context.Context, name rotation.Name) (*rotation.Shop, error) {
+func (l *Ledger) Shop(ctx context.Context, name shop.Name) (*shop.Shop, error) {
 	return l.loadShop(ctx, l.reader, name)
 }
 
 // Shops returns up to limit shops that come after a name, in order of name.
-func (l *Ledger) Shops(ctx context.Context, after rotation.Name, limit int) ([]*rotation.Shop, error) {
+func (l *Ledger) Shops(ctx context.Context, after shop.Name, limit int) ([]*shop.Shop, error) {
 	return l.loadShops(ctx, l.reader, `WHERE name > $1 ORDER BY name LIMIT $2`, after, limit)
 }
 
-func (l *Ledger) loadShop(ctx context.Context, q querier, name rotation.Name) (*rotation.Shop, error) {
+func (l *Ledger) loadShop(ctx context.Context, q querier, name shop.Name) (*shop.Shop, error) {
 	shops, err := l.loadShops(ctx, q, `WHERE name = $1`, name)
-	return first(shops, err, rotation.ErrNoShop)
+	return first(shops, err, shop.ErrNoShop)
 }
 
 // loadShops loads a run of shops that are next to each other by name. A shop and
 // its rotations come from one statement, and so agree without a transaction.
-func (l *Ledger) loadShops(ctx context.Context, q querier, where string, args ...any) ([]*rotation.Shop, error) {
+func (l *Ledger) loadShops(ctx context.Context, q querier, where string, args ...any) ([]*shop.Shop, error) {
 	shops, err := collect(ctx, q, scanShop, `
 		SELECT doc, wake_at, busy,
 			(SELECT '[' || string_agg(doc, ',' ORDER BY serial) || ']' FROM rotations WHERE live AND shop = shops.name)
@@ -45,10 +46,10 @@ func (l *Ledger) loadShops(ctx context.Context, q querier, where string, args ..
 	return shops, nil
 }
 
-func scanShop(from row) (*rotation.Shop, error) {
+func scanShop(from row) (*shop.Shop, error) {
 	var doc, rotations []byte
 	var wake sql.NullInt64
-	s := &rotation.Shop{}
+	s := &shop.Shop{}
 	if err := from.Scan(&doc, &wake, &s.Busy, &rotations); err != nil {
 		return nil, err
 	}
@@ -59,48 +60,48 @@ func scanShop(from row) (*rotation.Shop, error) {
 	return s, json.Unmarshal(rotations, &s.Rotations)
 }
 
-func scanRotation(from row) (*rotation.Rotation, error) {
+func scanRotation(from row) (*shop.Rotation, error) {
 	doc, err := column[[]byte](from)
 	if err != nil {
 		return nil, err
 	}
-	r := &rotation.Rotation{}
+	r := &shop.Rotation{}
 	return r, json.Unmarshal(doc, r)
 }
 
 // Head implements [rotation.Ledger].
-func (l *Ledger) Head(ctx context.Context, name rotation.Name) (rotation.Head, error) {
-	return l.heads.get(ctx, name, func(ctx context.Context) (head rotation.Head, err error) {
+func (l *Ledger) Head(ctx context.Context, name shop.Name) (shop.Head, error) {
+	return l.heads.get(ctx, name, func(ctx context.Context) (head shop.Head, err error) {
 		err = l.reader.QueryRowContext(ctx, `SELECT environment, shop_id, generation, fingerprint, key_status FROM shops WHERE name = $1`, name).
 			Scan(&head.Environment, &head.ShopID, &head.Generation, &head.Fingerprint, &head.Status)
 		if errors.Is(err, sql.ErrNoRows) {
-			err = rotation.ErrNoShop
+			err = shop.ErrNoShop
 		}
 		return head, err
 	})
 }
 
 // Rotation implements [rotation.Ledger].
-func (l *Ledger) Rotation(ctx context.Context, id rotation.RotationID) (*rotation.Rotation, error) {
+func (l *Ledger) Rotation(ctx context.Context, id shop.RotationID) (*shop.Rotation, error) {
 	found, err := collect(ctx, l.reader, scanRotation, `SELECT doc FROM rotations WHERE id = $1`, id)
-	return first(found, err, rotation.ErrNoRotation)
+	return first(found, err, shop.ErrNoRotation)
 }
 
 // Rotations returns up to limit of a shop's rotations, newest first. With a
 // serial other than zero, it returns those before it.
-func (l *Ledger) Rotations(ctx context.Context, shop rotation.Name, before rotation.Serial, limit int) ([]*rotation.Rotation, error) {
-	if _, err := l.Head(ctx, shop); err != nil {
+func (l *Ledger) Rotations(ctx context.Context, shopName shop.Name, before shop.Serial, limit int) ([]*shop.Rotation, error) {
+	if _, err := l.Head(ctx, shopName); err != nil {
 		return nil, err
 	}
 	if before == 0 {
 		before = math.MaxInt64
 	}
-	return collect(ctx, l.reader, scanRotation, `SELECT doc FROM rotations WHERE shop = $1 AND serial < $2 ORDER BY serial DESC LIMIT $3`, shop, before, limit)
+	return collect(ctx, l.reader, scanRotation, `SELECT doc FROM rotations WHERE shop = $1 AND serial < $2 ORDER BY serial DESC LIMIT $3`, shopName, before, limit)
 }
 
 // Due implements [rotation.Ledger].
-func (l *Ledger) Due(ctx context.Context, what rotation.DueKind, now time.Time, limit int) ([]rotation.Name, error) {
-	names := column[rotation.Name]
+func (l *Ledger) Due(ctx context.Context, what rotation.DueKind, now time.Time, limit int) ([]shop.Name, error) {
+	names := column[shop.Name]
 	switch what {
 	case rotation.DueToAdvance:
 		return collect(ctx, l.reader, names, `SELECT name FROM shops WHERE wake_at <= $1 ORDER BY busy DESC, wake_at LIMIT $2`, now.UnixMilli(), limit)
@@ -112,9 +113,9 @@ func (l *Ledger) Due(ctx context.Context, what rotation.DueKind, now time.Time, 
 }
 
 // ShopWithKey returns the shop that has had a key, and as which generation.
-func (l *Ledger) ShopWithKey(ctx context.Context, key apikey.Fingerprint) (*rotation.Shop, rotation.Generation, error) {
+func (l *Ledger) ShopWithKey(ctx context.Context, key apikey.Fingerprint) (*shop.Shop, shop.Generation, error) {
 	found, err := collect(ctx, l.reader, scanRotation, `SELECT doc FROM rotations WHERE fingerprint = $1 AND generation > 0 ORDER BY generation DESC LIMIT 1`, key)
-	r, err := first(found, err, rotation.ErrNoShop)
+	r, err := first(found, err, shop.ErrNoShop)
 	if err != nil {
 		return nil, 0, err
 	}
@@ -124,10 +125,10 @@ func (l *Ledger) ShopWithKey(ctx context.Context, key apikey.Fingerprint) (*rota
 
 // AllShops yields every shop, by name, without holding all in memory. It ends
 // after yielding an error.
-func (l *Ledger) AllShops(ctx context.Context) iter.Seq2[*rotation.Shop, error] {
+func (l *Ledger) AllShops(ctx context.Context) iter.Seq2[*shop.Shop, error] {
 	const batch = 200
-	return func(yield func(*rotation.Shop, error) bool) {
-		for after := rotation.Name(""); ; {
+	return func(yield func(*shop.Shop, error) bool) {
+		for after := shop.Name(""); ; {
 			shops, err := l.Shops(ctx, after, batch)
 			if err != nil {
 				yield(nil, err)

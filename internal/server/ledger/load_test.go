@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 // A consumer with no instances holds no rotation up, so that must never be assumed.
@@ -15,7 +15,7 @@ func TestAShopWhoseInstancesCannotBeReadIsNotLoadedWithout(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer l.Close()
-	err = l.Create(t.Context(), &rotation.Shop{Name: "acme", CheckAt: time.Now(), Consumers: []*rotation.Consumer{{Name: "app", HasInstances: true}}})
+	err = l.Create(t.Context(), &shop.Shop{Name: "acme", CheckAt: time.Now(), Consumers: []*shop.Consumer{{Name: "app", HasInstances: true}}})
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -18,6 +18,7 @@ import (
 	"github.com/keyrelay/keyrelay/internal/redact"
 	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/server/access"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 const notifyChannel = "keyrelay"
@@ -45,7 +46,7 @@ func OpenPostgres(ctx context.Context, url string, log *slog.Logger) (*Ledger, e
 	db.SetMaxOpenConns(16)
 	db.SetMaxIdleConns(16)
 	l := &Ledger{writer: pool{db}, reader: pool{db}, postgres: true, log: log, driver: riverdatabasesql.NewWithPgxListener(db, listeners)}
-	l.heads = newQueryBatcher[rotation.Name, rotation.Head]()
+	l.heads = newQueryBatcher[shop.Name, shop.Head]()
 	l.tokens = newQueryBatcher[access.TokenHash, *access.Token]()
 	l.instances = newQueryBatcher[instanceKey, lastAck]()
 	l.closers = append(l.closers, db.Close, func() error { listeners.Close(); return nil })
@@ -128,9 +129,9 @@ func (l *Ledger) relayOne(ctx context.Context, conn *pgx.Conn) error {
 		return conn.Ping(pinging)
 	}
 	var change rotation.Change
-	var shop rotation.Name
-	if _, err := fmt.Sscan(news.Payload, &change, &shop); err == nil {
-		l.watchers.wake(topic{shop, change})
+	var shopName shop.Name
+	if _, err := fmt.Sscan(news.Payload, &change, &shopName); err == nil {
+		l.watchers.wake(topic{shopName, change})
 	}
 	return nil
 }

@@ -3,16 +3,22 @@ package ledger
 import (
 	"context"
 	"database/sql"
+	"encoding/json"
 	"time"
 
 	"github.com/riverqueue/river"
 	"github.com/riverqueue/river/riverdriver"
+	"github.com/riverqueue/river/rivertype"
 
-	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 // A DeliveryJob is a delivery in River's queue.
-type DeliveryJob struct{ rotation.Delivery }
+type DeliveryJob struct {
+	shop.Delivery
+	// Replaces is the job that this one repeats, because its node died during an attempt.
+	Replaces int64 `json:"replaces,omitempty"`
+}
 
 // Kind implements river.JobArgs.
 func (DeliveryJob) Kind() string { return "delivery" }
@@ -23,69 +29,66 @@ func (DeliveryJob) InsertOpts() river.InsertOpts { return river.InsertOpts{MaxAt
 // QueueDriver returns what a River client needs to work this ledger's jobs.
 func (l *Ledger) QueueDriver() riverdriver.Driver[*sql.Tx] { return l.driver }
 
-func (l *Ledger) enqueue(ctx context.Context, t *tx, deliveries []rotation.Delivery) error {
+func (l *Ledger) enqueue(ctx context.Context, t *tx, deliveries []shop.Delivery) error {
 	for _, delivery := range deliveries {
-		if _, err := l.queue.InsertTx(ctx, t.begun, DeliveryJob{delivery}, nil); err != nil {
+		if _, err := l.queue.InsertTx(ctx, t.begun, DeliveryJob{Delivery: delivery}, nil); err != nil {
 			return err
 		}
-		t.queued = true
 	}
 	return nil
 }
 
-// Requeue frees the jobs that were taken before a time and never finished, and
-// those whose back-off ends before another. River's own rescuer and scheduler
-// do the same, but take too long over it.
-func (l *Ledger) Requeue(ctx context.Context, takenBefore, dueBefore time.Time) error {
-	// A locked job is in another node's hands, and waiting for it could deadlock.
-	return l.write(ctx, func(ctx context.Context, t *tx) (err error) {
-		t.queued, err = touches(ctx, t, `
-			UPDATE river_job SET state = 'available', scheduled_at = $1 WHERE id IN (
-				SELECT id FROM river_job
-				WHERE state = 'running' AND attempted_at <= $2
-				   OR state IN ('retryable', 'available') AND attempt > 0 AND scheduled_at <= $3 `+t.skipLocked()+`
-			) RETURNING 1`,
-			l.riverTime(time.Now()), l.riverTime(takenBefore), l.riverTime(dueBefore))
+// RepeatAbandoned queues a copy of each job that was taken before a time and is still
+// marked as running. River would rescue the job itself, but only after about a minute.
+func (l *Ledger) RepeatAbandoned(ctx context.Context, takenBefore time.Time) error {
+	return l.eachJob(ctx, []rivertype.JobState{rivertype.JobStateRunning}, func(job *rivertype.JobRow) error {
+		if !job.AttemptedAt.Before(takenBefore) {
+			return nil
+		}
+		var repeat DeliveryJob
+		if err := json.Unmarshal(job.EncodedArgs, &repeat); err != nil {
+			return err
+		}
+		repeat.Replaces = job.ID
+		// The copy is unique, so it is made once however many nodes find the job.
+		if _, err := l.queue.Insert(ctx, repeat, &river.InsertOpts{UniqueOpts: river.UniqueOpts{ByArgs: true}}); err != nil {
+			return err
+		}
+		_, err := l.queue.JobCancel(ctx, job.ID)
 		return err
 	})
 }
 
-// riverTime spells a time as River's driver does: SQLite compares them as text.
-func (l *Ledger) riverTime(t time.Time) string {
-	if l.postgres {
-		return t.UTC().Format(time.RFC3339Nano)
-	}
-	return t.UTC().Format("2006-01-02 15:04:05.000")
+// RetryNow ends the back-off of every job that has failed.
+func (l *Ledger) RetryNow(ctx context.Context) error {
+	return l.eachJob(ctx, []rivertype.JobState{rivertype.JobStateRetryable}, func(job *rivertype.JobRow) error {
+		_, err := l.queue.JobRetry(ctx, job.ID)
+		return err
+	})
 }
 
-func (l *Ledger) ring() {
-	select {
-	case l.doorbell <- struct{}{}:
-	default:
-	}
+// QueueDepth counts the deliveries that have yet to succeed or be given up.
+func (l *Ledger) QueueDepth(ctx context.Context) (n int, err error) {
+	unfinished := []rivertype.JobState{rivertype.JobStateAvailable, rivertype.JobStateRunning, rivertype.JobStateRetryable, rivertype.JobStateScheduled}
+	err = l.eachJob(ctx, unfinished, func(*rivertype.JobRow) error { n++; return nil })
+	return n, err
 }
 
-// A doorbellDriver tells River of a new job at once. The SQLite driver's own
-// listener polls a table for other processes' news, and there are none.
-type doorbellDriver struct {
-	riverdriver.Driver[*sql.Tx]
-	doorbell <-chan struct{}
-}
-
-func (d doorbellDriver) GetListener(params *riverdriver.GetListenenerParams) riverdriver.Listener {
-	return doorbellListener{d.Driver.GetListener(params), d.doorbell}
-}
-
-type doorbellListener struct {
-	riverdriver.Listener
-	doorbell <-chan struct{}
-}
-
-func (l doorbellListener) WaitForNotification(ctx context.Context) (*riverdriver.Notification, error) {
-	select {
-	case <-ctx.Done():
-		return nil, ctx.Err()
-	case <-l.doorbell:
-		return &riverdriver.Notification{Topic: "river_insert", Payload: `{"queue":"` + river.QueueDefault + `"}`}, nil
+func (l *Ledger) eachJob(ctx context.Context, states []rivertype.JobState, visit func(*rivertype.JobRow) error) error {
+	const batch = 500
+	for params := river.NewJobListParams().States(states...).First(batch); ; {
+		page, err := l.queue.JobList(ctx, params)
+		if err != nil {
+			return err
+		}
+		for _, job := range page.Jobs {
+			if err := visit(job); err != nil {
+				return err
+			}
+		}
+		if len(page.Jobs) < batch {
+			return nil
+		}
+		params = params.After(page.LastCursor)
 	}
 }

@@ -8,10 +8,11 @@ import (
 
 	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/server/audit"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 // Create implements [rotation.Ledger].
-func (l *Ledger) Create(ctx context.Context, s *rotation.Shop) error {
+func (l *Ledger) Create(ctx context.Context, s *shop.Shop) error {
 	return l.write(ctx, func(ctx context.Context, t *tx) error {
 		stored := rowsOf(s).shop
 		created, err := touches(ctx, t, `INSERT INTO shops VALUES ($1, $2, $3, 0, '', $4, $5, $6, $7, $8) ON CONFLICT DO NOTHING RETURNING 1`,
@@ -21,21 +22,21 @@ func (l *Ledger) Create(ctx context.Context, s *rotation.Shop) error {
 		} else if created {
 			return t.saveReservations(ctx, s)
 		}
-		others, err := collect(ctx, t, column[rotation.Name], `SELECT name FROM shops WHERE environment = $1 AND shop_id = $2 AND name <> $3`, s.Environment, s.ShopID, s.Name)
-		holder, err := first(others, err, rotation.ErrShopExists)
+		others, err := collect(ctx, t, column[shop.Name], `SELECT name FROM shops WHERE environment = $1 AND shop_id = $2 AND name <> $3`, s.Environment, s.ShopID, s.Name)
+		holder, err := first(others, err, shop.ErrShopExists)
 		if err != nil {
 			return err
 		}
-		return &rotation.FieldError{Field: "shop_id", Err: fmt.Errorf("%s is %w by shop %s", s.ShopID, rotation.ErrTaken, holder)}
+		return &shop.FieldError{Field: "shop_id", Err: fmt.Errorf("%s is %w by shop %s", s.ShopID, shop.ErrTaken, holder)}
 	})
 }
 
 // Update implements [rotation.Ledger]. It writes only the rows that changed.
-func (l *Ledger) Update(ctx context.Context, name rotation.Name, change func(*rotation.Shop) error) error {
+func (l *Ledger) Update(ctx context.Context, name shop.Name, change func(*shop.Shop) error) error {
 	return l.write(ctx, func(ctx context.Context, t *tx) error { return l.update(ctx, t, name, change) })
 }
 
-func (l *Ledger) update(ctx context.Context, t *tx, name rotation.Name, change func(*rotation.Shop) error) error {
+func (l *Ledger) update(ctx context.Context, t *tx, name shop.Name, change func(*shop.Shop) error) error {
 	s, err := l.lockShop(ctx, t, name)
 	if err != nil {
 		return err
@@ -62,14 +63,14 @@ func (l *Ledger) update(ctx context.Context, t *tx, name rotation.Name, change f
 	}
 	// Schedules, issuers and checks change keys with no caller to record.
 	return l.appendAudit(ctx, t, []audit.Entry{{
-		At: s.Key.ChangedAt, Principal: string(rotation.System), Action: "key.commit", Shop: string(name), Allowed: true,
+		At: s.Key.ChangedAt, Principal: string(shop.System), Action: "key.commit", Shop: string(name), Allowed: true,
 		Generation: int64(s.Key.Generation), Subject: string(s.Key.Rotation),
 	}})
 }
 
 // lockShop loads a shop that no other transaction may change. The lock is a
 // statement of its own: one that waited for it would see the rotations of before.
-func (l *Ledger) lockShop(ctx context.Context, t *tx, name rotation.Name) (*rotation.Shop, error) {
+func (l *Ledger) lockShop(ctx context.Context, t *tx, name shop.Name) (*shop.Shop, error) {
 	locked := !t.postgres
 	if !locked {
 		t.waiting = append(t.waiting, statement{`SELECT FROM shops WHERE name = $1 FOR UPDATE`, []any{name}, func(row) error {
@@ -79,7 +80,7 @@ func (l *Ledger) lockShop(ctx context.Context, t *tx, name rotation.Name) (*rota
 	}
 	s, err := l.loadShop(ctx, t, name)
 	if err == nil && !locked {
-		return nil, rotation.ErrNoShop // it was made between the two
+		return nil, shop.ErrNoShop // it was made between the two
 	}
 	return s, err
 }
@@ -87,8 +88,8 @@ func (l *Ledger) lockShop(ctx context.Context, t *tx, name rotation.Name) (*rota
 // shopRows is a shop as stored, in a form that can be compared.
 type shopRows struct {
 	shop      shopRow
-	rotations map[rotation.RotationID]rotationRow
-	instances map[instanceKey]rotation.Instance
+	rotations map[shop.RotationID]rotationRow
+	instances map[instanceKey]shop.Instance
 }
 
 type shopRow struct {
@@ -102,8 +103,8 @@ type rotationRow struct {
 	live bool
 }
 
-func rowsOf(s *rotation.Shop) shopRows {
-	rows := shopRows{shopRow{encode(s), millis(s.WakeAt), s.Busy}, map[rotation.RotationID]rotationRow{}, map[instanceKey]rotation.Instance{}}
+func rowsOf(s *shop.Shop) shopRows {
+	rows := shopRows{shopRow{encode(s), millis(s.WakeAt), s.Busy}, map[shop.RotationID]rotationRow{}, map[instanceKey]shop.Instance{}}
 	for _, r := range s.Rotations {
 		rows.rotations[r.ID] = rotationRow{encode(r), s.Live(r)}
 	}
@@ -113,7 +114,7 @@ func rowsOf(s *rotation.Shop) shopRows {
 	return rows
 }
 
-func encode[T rotation.Shop | rotation.Rotation](doc *T) string {
+func encode[T shop.Shop | shop.Rotation](doc *T) string {
 	text, err := json.Marshal(doc)
 	if err != nil {
 		panic(err) // these types hold nothing that JSON cannot
@@ -121,7 +122,7 @@ func encode[T rotation.Shop | rotation.Rotation](doc *T) string {
 	return string(text)
 }
 
-func (l *Ledger) save(ctx context.Context, t *tx, s *rotation.Shop, before shopRows) error {
+func (l *Ledger) save(ctx context.Context, t *tx, s *shop.Shop, before shopRows) error {
 	after := rowsOf(s)
 	if stored := after.shop; stored != before.shop {
 		t.exec(`UPDATE shops SET generation = $2, fingerprint = $3, wake_at = $4, check_at = $5, busy = $6, doc = $7, key_status = $8 WHERE name = $1`,
@@ -135,7 +136,7 @@ func (l *Ledger) save(ctx context.Context, t *tx, s *rotation.Shop, before shopR
 	return l.enqueue(ctx, t, s.Outbox)
 }
 
-func (t *tx) saveRotations(s *rotation.Shop, before, after shopRows) {
+func (t *tx) saveRotations(s *shop.Shop, before, after shopRows) {
 	for _, r := range s.Rotations {
 		stored := after.rotations[r.ID]
 		if stored == before.rotations[r.ID] {

@@ -16,8 +16,8 @@ import (
 	"github.com/riverqueue/river/riverdriver/riversqlite"
 	_ "modernc.org/sqlite" // the driver
 
-	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/server/access"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 // SQLiteFile is the database's name in its directory.
@@ -31,8 +31,8 @@ func OpenSQLite(ctx context.Context, dir string, log *slog.Logger) (*Ledger, err
 	} else if !locked {
 		return nil, fmt.Errorf("another Keyrelay server is using %s; stop it, or use PostgreSQL for several nodes", dir)
 	}
-	l := &Ledger{log: log, doorbell: make(chan struct{}, 1), closers: []func() error{lock.Unlock}}
-	l.heads = newCache[rotation.Name, rotation.Head]()
+	l := &Ledger{log: log, closers: []func() error{lock.Unlock}}
+	l.heads = newCache[shop.Name, shop.Head]()
 	l.tokens = newCache[access.TokenHash, *access.Token]()
 	l.instances = newCache[instanceKey, lastAck]()
 	if err := l.openSQLite(ctx, filepath.Join(dir, SQLiteFile)); err != nil {
@@ -56,7 +56,7 @@ func (l *Ledger) openSQLite(ctx context.Context, file string) error {
 		return err
 	}
 	l.closers = append(l.closers, l.writer.Close)
-	l.driver = doorbellDriver{riversqlite.New(l.writer.DB), l.doorbell}
+	l.driver = riversqlite.New(l.writer.DB)
 	if err := l.migrate(ctx, goose.DialectSQLite3); err != nil {
 		return err
 	}

@@ -9,15 +9,15 @@ import (
 	"strings"
 	"time"
 
-	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/server/access"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 // CreateToken implements [access.TokenStore].
 func (l *Ledger) CreateToken(ctx context.Context, token *access.Token, hash access.TokenHash) error {
 	shops := make([]string, len(token.Shops))
-	for i, shop := range token.Shops {
-		shops[i] = string(shop)
+	for i, shopName := range token.Shops {
+		shops[i] = string(shopName)
 	}
 	created, err := touches(ctx, l.writer, `INSERT INTO tokens VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT DO NOTHING RETURNING 1`,
 		token.Name, hash, token.Role, strings.Join(shops, " "), millis(token.CreatedAt), millis(token.ExpiresAt))
@@ -60,8 +60,8 @@ func (l *Ledger) selectTokens(ctx context.Context, where string, args ...any) ([
 		var created int64
 		var expires sql.NullInt64
 		err := from.Scan(&token.Name, &token.Role, &shops, &created, &expires)
-		for shop := range strings.FieldsSeq(shops) {
-			token.Shops = append(token.Shops, rotation.Name(shop))
+		for shopName := range strings.FieldsSeq(shops) {
+			token.Shops = append(token.Shops, shop.Name(shopName))
 		}
 		token.CreatedAt = time.UnixMilli(created).UTC()
 		token.ExpiresAt = timeOf(expires)
@@ -72,8 +72,8 @@ func (l *Ledger) selectTokens(ctx context.Context, where string, args ...any) ([
 // ownersOf returns the statements that tell the consumers of shops how long their
 // owners' tokens work. That is read afresh with each shop, so a revocation needs to
 // change none.
-func ownersOf(shops []*rotation.Shop) (statements []statement) {
-	owned := map[rotation.Principal][]*rotation.Consumer{}
+func ownersOf(shops []*shop.Shop) (statements []statement) {
+	owned := map[shop.Principal][]*shop.Consumer{}
 	for _, s := range shops {
 		for _, c := range s.Consumers {
 			if c.Owner.HasStoredToken() {
@@ -83,11 +83,11 @@ func ownersOf(shops []*rotation.Shop) (statements []statement) {
 		}
 	}
 	found := func(from row) error {
-		var name rotation.Principal
+		var name shop.Principal
 		var expires sql.NullInt64
 		err := from.Scan(&name, &expires)
 		for _, c := range owned[name] {
-			c.Token = rotation.TokenLife{ExpiresAt: timeOf(expires)}
+			c.Token = shop.TokenLife{ExpiresAt: timeOf(expires)}
 		}
 		return err
 	}

@@ -8,8 +8,8 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/stdlib"
 
-	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/server/access"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 // A tx is a write transaction, and the news that follows its commit.
@@ -23,13 +23,12 @@ type tx struct {
 	waiting  []statement
 
 	topics   []topic
-	queued   bool // a job was
 	outdated outdated
 }
 
 // outdated lists the rows that a transaction changes and that a lookup may have cached.
 type outdated struct {
-	heads     []rotation.Name
+	heads     []shop.Name
 	tokens    []access.TokenHash
 	instances []instanceKey
 }
@@ -96,9 +95,6 @@ func (l *Ledger) writeWithin(ctx context.Context, limit time.Duration, do func(c
 	}
 	for _, topic := range t.topics {
 		l.watchers.wake(topic)
-	}
-	if t.queued {
-		l.ring()
 	}
 	return nil
 }

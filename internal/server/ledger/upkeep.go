@@ -7,8 +7,8 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/seal"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 // Prune drops the rotations that began before a time, except those that are open
@@ -18,15 +18,9 @@ func (l *Ledger) Prune(ctx context.Context, before time.Time) error {
 	return err
 }
 
-// QueueDepth counts the deliveries that have yet to succeed or be given up.
-func (l *Ledger) QueueDepth(ctx context.Context) (n int, err error) {
-	err = l.reader.QueryRowContext(ctx, `SELECT count(*) FROM river_job WHERE state IN ('available', 'running', 'retryable', 'scheduled')`).Scan(&n)
-	return n, err
-}
-
 // Rewrite changes every shop, and reseals the seed if reseal is given, in one
 // transaction. It refuses while any other node is connected.
-func (l *Ledger) Rewrite(ctx context.Context, reseal func(seal.Box) (seal.Box, error), change func(*rotation.Shop) error) error {
+func (l *Ledger) Rewrite(ctx context.Context, reseal func(seal.Box) (seal.Box, error), change func(*shop.Shop) error) error {
 	return l.writeWithin(ctx, time.Hour, func(ctx context.Context, t *tx) error {
 		if err := t.refuseOtherNodes(ctx); err != nil {
 			return err
@@ -36,7 +30,7 @@ func (l *Ledger) Rewrite(ctx context.Context, reseal func(seal.Box) (seal.Box, e
 				return err
 			}
 		}
-		names, err := collect(ctx, t, column[rotation.Name], `SELECT name FROM shops`)
+		names, err := collect(ctx, t, column[shop.Name], `SELECT name FROM shops`)
 		if err != nil {
 			return err
 		}

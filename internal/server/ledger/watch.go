@@ -5,10 +5,11 @@ import (
 	"sync"
 
 	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 type topic struct {
-	shop   rotation.Name
+	shop   shop.Name
 	change rotation.Change
 }
 
@@ -24,8 +25,8 @@ type signal struct {
 }
 
 // Watch implements [rotation.Ledger].
-func (l *Ledger) Watch(shop rotation.Name, change rotation.Change) (<-chan struct{}, func()) {
-	w, t := &l.watchers, topic{shop, change}
+func (l *Ledger) Watch(shopName shop.Name, change rotation.Change) (<-chan struct{}, func()) {
+	w, t := &l.watchers, topic{shopName, change}
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	s := w.topics[t]

@@ -16,6 +16,7 @@ import (
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/server/ledger"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 // A Meter holds one server's metrics.
@@ -27,7 +28,7 @@ type Meter struct {
 }
 
 // New returns a Meter on a ledger.
-func New(db *ledger.Ledger, channels []rotation.ChannelName, now func() time.Time) *Meter {
+func New(db *ledger.Ledger, channels []shop.ChannelName, now func() time.Time) *Meter {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(state{db, channels, now}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	with := promauto.With(registry)
@@ -41,10 +42,10 @@ func New(db *ledger.Ledger, channels []rotation.ChannelName, now func() time.Tim
 		}),
 	}
 	// A counter that is born at 1 shows no increase.
-	for _, outcome := range []rotation.RotationState{rotation.Done, rotation.Rejected, rotation.Failed, rotation.Superseded, rotation.Cancelled} {
+	for _, outcome := range []shop.RotationState{shop.Done, shop.Rejected, shop.Failed, shop.Superseded, shop.Cancelled} {
 		m.rotations.WithLabelValues(string(outcome))
 	}
-	for _, verdict := range []rotation.KeyStatus{rotation.KeyAccepted, rotation.KeyRejected, rotation.KeyUnknown} {
+	for _, verdict := range []shop.KeyStatus{shop.KeyAccepted, shop.KeyRejected, shop.KeyUnknown} {
 		m.probes.WithLabelValues(string(verdict))
 	}
 	return m
@@ -56,9 +57,9 @@ func (m *Meter) Handler() http.Handler {
 }
 
 // Ended counts a rotation that has ended.
-func (m *Meter) Ended(r *rotation.Rotation) {
+func (m *Meter) Ended(r *shop.Rotation) {
 	m.rotations.WithLabelValues(string(r.State)).Inc()
-	if took := r.TimeToConfirm(); took > 0 && r.State == rotation.Done {
+	if took := r.TimeToConfirm(); took > 0 && r.State == shop.Done {
 		m.toConfirm.Observe(took.Seconds())
 	}
 }
@@ -71,8 +72,8 @@ type counted struct {
 	probes *prometheus.CounterVec
 }
 
-func (c counted) Probe(ctx context.Context, account rotation.Account, key apikey.Key, lane rotation.Priority) rotation.ProbeResult {
-	answer := c.Vendor.Probe(ctx, account, key, lane)
-	c.probes.WithLabelValues(string(answer.Verdict)).Inc()
+func (c counted) Probe(ctx context.Context, account shop.Account, key apikey.Key, priority rotation.Priority) shop.ProbeResult {
+	answer := c.Vendor.Probe(ctx, account, key, priority)
+	c.probes.WithLabelValues(string(answer.Status)).Inc()
 	return answer
 }

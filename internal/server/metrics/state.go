@@ -6,8 +6,8 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/server/ledger"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 func ofShop(name, help string) *prometheus.Desc {
@@ -31,7 +31,7 @@ var (
 // state collects the gauges.
 type state struct {
 	db       *ledger.Ledger
-	channels []rotation.ChannelName
+	channels []shop.ChannelName
 	now      func() time.Time
 }
 
@@ -61,21 +61,21 @@ func (s state) collect(out chan<- prometheus.Metric) error {
 		_, fails := failing[name]
 		out <- prometheus.MustNewConstMetric(channelFailing, prometheus.GaugeValue, oneIf(fails), string(name))
 	}
-	for shop, err := range s.db.AllShops(ctx) {
+	for shopName, err := range s.db.AllShops(ctx) {
 		if err != nil {
 			return err
 		}
-		for desc, value := range gauges(shop, s.now()) {
-			out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, value, string(shop.Name))
+		for desc, value := range gauges(shopName, s.now()) {
+			out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, value, string(shopName.Name))
 		}
-		collectConsumers(out, shop, s.now())
+		collectConsumers(out, shopName, s.now())
 	}
 	return nil
 }
 
 // collectConsumers gives a series only to a consumer that needs looking at, so that a
 // healthy fleet adds none.
-func collectConsumers(out chan<- prometheus.Metric, s *rotation.Shop, now time.Time) {
+func collectConsumers(out chan<- prometheus.Metric, s *shop.Shop, now time.Time) {
 	for _, c := range s.Consumers {
 		standing := s.Standing(c, now)
 		if kind := standing.Trouble.Kind; kind != "" {
@@ -87,7 +87,7 @@ func collectConsumers(out chan<- prometheus.Metric, s *rotation.Shop, now time.T
 	}
 }
 
-func gauges(s *rotation.Shop, now time.Time) map[*prometheus.Desc]float64 {
+func gauges(s *shop.Shop, now time.Time) map[*prometheus.Desc]float64 {
 	values := map[*prometheus.Desc]float64{}
 	if due := s.NextRotation(); !due.IsZero() {
 		values[dueIn] = due.Sub(now).Seconds()
@@ -101,11 +101,11 @@ func gauges(s *rotation.Shop, now time.Time) map[*prometheus.Desc]float64 {
 		return values
 	}
 	values[keyAge] = now.Sub(s.Key.ChangedAt).Seconds()
-	values[keyRejected] = oneIf(s.Key.Status == rotation.KeyRejected && s.Key.Reported)
+	values[keyRejected] = oneIf(s.Key.Status == shop.KeyRejected && s.Key.Reported)
 	values[laggingLocations] = 0
 	values[laggingConsumers] = 0
 	for _, l := range s.Locations {
-		values[laggingLocations] += oneIf(l.State != rotation.LocationVerified && l.State != rotation.LocationWritten)
+		values[laggingLocations] += oneIf(l.State != shop.LocationVerified && l.State != shop.LocationWritten)
 	}
 	for _, c := range s.Consumers {
 		values[laggingConsumers] += oneIf(s.Standing(c, now).Lags())

@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/shop"
 	"github.com/keyrelay/keyrelay/internal/testing/keytest"
 )
 
@@ -38,9 +38,9 @@ func TestGuardJudgesAnAddressHoweverItIsSpelt(t *testing.T) {
 func send(t *testing.T, guard Guard, format Format, message string, receiver http.HandlerFunc) error {
 	server := httptest.NewServer(receiver)
 	defer server.Close()
-	d := rotation.TestDelivery("ops", time.Now())
+	d := shop.TestDelivery("ops", time.Now())
 	d.Event.Message = message
-	return NewSender(guard, "").Send(t.Context(), Target{format, rotation.Webhook{URL: server.URL + "/secret-path"}}, d)
+	return NewSender(guard, "").Send(t.Context(), Target{format, shop.Webhook{URL: server.URL + "/secret-path"}}, d)
 }
 
 func TestSenderDialsThroughTheGuardAndDoesNotQuoteTheURL(t *testing.T) {

@@ -19,7 +19,7 @@ import (
 
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/internal/outbound"
-	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/shop"
 	"github.com/keyrelay/keyrelay/internal/version"
 )
 
@@ -38,7 +38,7 @@ const (
 // A Target is a receiver of events.
 type Target struct {
 	Format Format
-	rotation.Webhook
+	shop.Webhook
 }
 
 // A Sender delivers events.
@@ -57,7 +57,7 @@ func NewSender(guard Guard, console string) *Sender {
 }
 
 // Send makes one attempt. Its error does not quote the URL, which may be a credential.
-func (s *Sender) Send(ctx context.Context, to Target, d rotation.Delivery) error {
+func (s *Sender) Send(ctx context.Context, to Target, d shop.Delivery) error {
 	body, err := s.encode(to.Format, d)
 	if err != nil {
 		return err
@@ -82,7 +82,7 @@ func (s *Sender) Send(ctx context.Context, to Target, d rotation.Delivery) error
 }
 
 // NewRequest returns a POST of JSON, signed with secret if there is one.
-func NewRequest(ctx context.Context, url string, id rotation.DeliveryID, secret string, body []byte) (*http.Request, error) {
+func NewRequest(ctx context.Context, url string, id shop.DeliveryID, secret string, body []byte) (*http.Request, error) {
 	request, err := http.NewRequestWithContext(ctx, http.MethodPost, url, bytes.NewReader(body))
 	if err != nil {
 		return nil, errors.New("the URL is not valid")
@@ -106,22 +106,22 @@ func NewRequest(ctx context.Context, url string, id rotation.DeliveryID, secret 
 
 // A Payload is the body of a webhook.
 type Payload struct {
-	Type      rotation.EventType `json:"type"`
-	Timestamp time.Time          `json:"timestamp"`
+	Type      shop.EventType `json:"type"`
+	Timestamp time.Time      `json:"timestamp"`
 	Data      struct {
-		Shop        rotation.Name       `json:"shop"`
-		Rotation    rotation.RotationID `json:"rotation"`
-		Generation  rotation.Generation `json:"generation"`
-		Fingerprint apikey.Fingerprint  `json:"fingerprint"`
-		Message     string              `json:"message"`
-		URL         string              `json:"url,omitempty"`
+		Shop        shop.Name          `json:"shop"`
+		Rotation    shop.RotationID    `json:"rotation"`
+		Generation  shop.Generation    `json:"generation"`
+		Fingerprint apikey.Fingerprint `json:"fingerprint"`
+		Message     string             `json:"message"`
+		URL         string             `json:"url,omitempty"`
 	} `json:"data"`
 }
 
 // slackEscaper keeps text from becoming a link or a mention.
 var slackEscaper = strings.NewReplacer("&", "&amp;", "<", "&lt;", ">", "&gt;")
 
-func (s *Sender) encode(format Format, d rotation.Delivery) ([]byte, error) {
+func (s *Sender) encode(format Format, d shop.Delivery) ([]byte, error) {
 	e, link := d.Event, ""
 	if s.console != "" && d.Channel != "" {
 		link = s.console + "/shops/" + url.PathEscape(string(e.Shop)) + "/rotate"

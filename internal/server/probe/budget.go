@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
 // A budget keeps background probes to half of one endpoint's limit in any
@@ -21,25 +22,25 @@ type budget struct {
 }
 
 type budgetKey struct {
-	rotation.Account
+	shop.Account
 	endpoint
 }
 
-func (p *Prober) budget(environment Environment, account rotation.Account, endpoint endpoint) *budget {
+func (p *Prober) budget(environment Environment, account shop.Account, endpoint endpoint) *budget {
 	if !environment.PerKey {
 		account.ShopID = ""
 	}
 	limit := environment.RateLimit
 	if endpoint == verificationEndpoint {
-		limit /= 3 // 20 a minute where the metadata has 60
+		limit = limit * environment.Vendor.Probe.ProofRateLimit / environment.Vendor.Probe.RateLimit
 	}
 	b, _ := p.budgets.LoadOrStore(budgetKey{account, endpoint}, &budget{perMinute: max(1, limit/2)})
 	return b.(*budget)
 }
 
-func (b *budget) wait(ctx context.Context, lane rotation.Priority) error {
-	for lane != rotation.Urgent {
-		wait := b.take(lane)
+func (b *budget) wait(ctx context.Context, priority rotation.Priority) error {
+	for priority != rotation.Urgent {
+		wait := b.take(priority)
 		if wait <= 0 {
 			break
 		}
@@ -56,7 +57,7 @@ func (b *budget) wait(ctx context.Context, lane rotation.Priority) error {
 }
 
 // take spends one probe, or returns how long to wait before asking again.
-func (b *budget) take(lane rotation.Priority) time.Duration {
+func (b *budget) take(priority rotation.Priority) time.Duration {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	now := time.Now()
@@ -68,9 +69,9 @@ func (b *budget) take(lane rotation.Priority) time.Duration {
 		return b.paused.Sub(now)
 	case len(b.spent) >= b.perMinute:
 		return b.spent[0].Add(time.Minute + time.Millisecond).Sub(now)
-	case lane == rotation.Paced && now.Before(b.nextPaced):
+	case priority == rotation.Paced && now.Before(b.nextPaced):
 		return b.nextPaced.Sub(now)
-	case lane == rotation.Paced:
+	case priority == rotation.Paced:
 		// Four fifths of the budget; the rest is for checks that someone waits for.
 		b.nextPaced = now.Add(time.Minute * 5 / time.Duration(4*b.perMinute))
 	}

@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"strings"
 	"sync"
 	"time"
 
@@ -20,16 +21,16 @@ import (
 	"github.com/keyrelay/keyrelay/internal/outbound"
 	"github.com/keyrelay/keyrelay/internal/redact"
 	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/shop"
 	"github.com/keyrelay/keyrelay/internal/version"
+	"github.com/keyrelay/keyrelay/vendors"
 )
 
-const (
-	shopsPath = "/api/plugin/shops/"
-	timeout   = 5 * time.Second
-)
+const timeout = 5 * time.Second
 
 // An Environment is one of the vendor's deployments.
 type Environment struct {
+	Vendor    *vendors.Profile
 	URL       string
 	RateLimit int  // of the metadata endpoint, a minute
 	PerKey    bool // the limit counts for each key, and not for our address
@@ -37,7 +38,7 @@ type Environment struct {
 
 // A Prober implements [rotation.Vendor].
 type Prober struct {
-	environments map[rotation.EnvironmentName]Environment
+	environments map[shop.EnvironmentName]Environment
 	client       *http.Client
 	budgets      sync.Map // budgetKey to *budget
 	reaching     singleflight.Group
@@ -45,15 +46,15 @@ type Prober struct {
 }
 
 // New returns a Prober for the named environments.
-func New(environments map[rotation.EnvironmentName]Environment) *Prober {
+func New(environments map[shop.EnvironmentName]Environment) *Prober {
 	client := outbound.Client(outbound.Transport())
 	client.Timeout = timeout
 	return &Prober{environments: environments, client: client}
 }
 
 // Probe implements [rotation.Vendor].
-func (p *Prober) Probe(ctx context.Context, account rotation.Account, key apikey.Key, lane rotation.Priority) rotation.ProbeResult {
-	metadata, err := p.get(ctx, account, metadataEndpoint, key, lane)
+func (p *Prober) Probe(ctx context.Context, account shop.Account, key apikey.Key, priority rotation.Priority) shop.ProbeResult {
+	metadata, err := p.get(ctx, account, metadataEndpoint, key, priority)
 	if err != nil {
 		return unknown(err.Error())
 	} else if !metadata.ok() {
@@ -61,13 +62,13 @@ func (p *Prober) Probe(ctx context.Context, account rotation.Account, key apikey
 	}
 	switch owner := metadata.shopID(account.ShopID); {
 	case owner == account.ShopID:
-		return rotation.ProbeResult{Verdict: rotation.KeyAccepted}
+		return shop.ProbeResult{Status: shop.KeyAccepted}
 	case owner != "":
 		return otherShop(fmt.Sprintf("the key is that of %s, not %s", owner, account.ShopID))
 	}
 
 	// The metadata names no shop, so ask something that only this shop's key may.
-	proof, err := p.get(ctx, account, verificationEndpoint, key, min(lane, rotation.Background))
+	proof, err := p.get(ctx, account, verificationEndpoint, key, min(priority, rotation.Background))
 	switch {
 	case err != nil:
 		return unknown(err.Error())
@@ -78,21 +79,21 @@ func (p *Prober) Probe(ctx context.Context, account rotation.Account, key apikey
 	case !proof.rateLimited && proof.resembles(metadata):
 		return unknown("two endpoints gave the same 200, so a proxy is probably answering for the vendor")
 	}
-	return rotation.ProbeResult{Verdict: rotation.KeyAccepted}
+	return shop.ProbeResult{Status: shop.KeyAccepted}
 }
 
 // Reach implements [rotation.Vendor]. It sends no key, and expects the vendor's 401.
-func (p *Prober) Reach(ctx context.Context, environment rotation.EnvironmentName, maxAge time.Duration) error {
+func (p *Prober) Reach(ctx context.Context, environment shop.EnvironmentName, maxAge time.Duration) error {
 	if last, ok := p.reached.Load(environment); ok && time.Since(last.(time.Time)) < maxAge {
 		return nil
 	}
 	_, err, _ := p.reaching.Do(string(environment), func() (any, error) {
-		reply, err := p.get(context.WithoutCancel(ctx), rotation.Account{Environment: environment}, metadataEndpoint, apikey.Key{}, rotation.Urgent)
+		reply, err := p.get(context.WithoutCancel(ctx), shop.Account{Environment: environment}, metadataEndpoint, apikey.Key{}, rotation.Urgent)
 		if err != nil {
 			return nil, err
 		}
-		if answer := reply.refusal(); answer.Verdict != rotation.KeyRejected {
-			return nil, errors.New(answer.Why)
+		if result := reply.refusal(); result.Status != shop.KeyRejected {
+			return nil, errors.New(result.Why)
 		}
 		p.reached.Store(environment, time.Now())
 		return nil, nil
@@ -107,37 +108,37 @@ const (
 	verificationEndpoint
 )
 
-func (e endpoint) path(account rotation.Account) string {
+func (e endpoint) path(vendor *vendors.Profile, account shop.Account) string {
 	if e == metadataEndpoint {
-		return shopsPath + "me"
+		return vendor.Probe.Path
 	}
-	return shopsPath + url.PathEscape(string(account.ShopID)) + "/verification-data"
+	return strings.ReplaceAll(vendor.Probe.ProofPath, "{account}", url.PathEscape(string(account.ShopID)))
 }
 
-func (p *Prober) get(ctx context.Context, account rotation.Account, endpoint endpoint, key apikey.Key, lane rotation.Priority) (*reply, error) {
+func (p *Prober) get(ctx context.Context, account shop.Account, endpoint endpoint, key apikey.Key, priority rotation.Priority) (*reply, error) {
 	environment, ok := p.environments[account.Environment]
 	if !ok {
 		return nil, fmt.Errorf("the server's configuration has no environment %q", account.Environment)
 	}
 	budget := p.budget(environment, account, endpoint)
-	if err := budget.wait(ctx, lane); err != nil {
+	if err := budget.wait(ctx, priority); err != nil {
 		return nil, errors.New("background probes have used their half of the vendor's rate limit")
 	}
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, environment.URL+endpoint.path(account), nil)
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, environment.URL+endpoint.path(environment.Vendor, account), nil)
 	if err != nil {
 		return nil, err
 	}
 	request.Header.Set("Accept", "application/json")
 	request.Header.Set("User-Agent", version.UserAgent)
 	if !key.IsZero() {
-		request.Header.Set("X-Shop-API-Key", key.Reveal())
+		request.Header.Set(environment.Vendor.Send.Header, key.Reveal())
 	}
 	response, err := p.client.Do(request)
 	if err != nil {
 		return nil, fmt.Errorf("the vendor cannot be reached: %w", errors.Unwrap(err))
 	}
 	defer response.Body.Close()
-	reply := readReply(response)
+	reply := readReply(environment.Vendor, response)
 	if reply.ok() {
 		budget.resume()
 	}
@@ -145,10 +146,10 @@ func (p *Prober) get(ctx context.Context, account rotation.Account, endpoint end
 	return reply, nil
 }
 
-func unknown(why string) rotation.ProbeResult {
-	return rotation.ProbeResult{Verdict: rotation.KeyUnknown, Why: redact.Line(why)}
+func unknown(why string) shop.ProbeResult {
+	return shop.ProbeResult{Status: shop.KeyUnknown, Why: redact.Line(why)}
 }
 
-func otherShop(why string) rotation.ProbeResult {
-	return rotation.ProbeResult{Verdict: rotation.KeyRejected, OtherShop: true, Why: redact.Line(why)}
+func otherShop(why string) shop.ProbeResult {
+	return shop.ProbeResult{Status: shop.KeyRejected, OtherShop: true, Why: redact.Line(why)}
 }

@@ -11,10 +11,12 @@ import (
 
 	"github.com/keyrelay/keyrelay/internal/demo/sandbox"
 	"github.com/keyrelay/keyrelay/internal/rotation"
+	"github.com/keyrelay/keyrelay/internal/shop"
 	"github.com/keyrelay/keyrelay/internal/testing/keytest"
+	"github.com/keyrelay/keyrelay/vendors"
 )
 
-var account = rotation.Account{Environment: "test", ShopID: "shop_a"}
+var account = shop.Account{Environment: "test", ShopID: "shop_a"}
 
 func proberFor(t *testing.T, vendor http.Handler) *Prober {
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -24,7 +26,7 @@ func proberFor(t *testing.T, vendor http.Handler) *Prober {
 		vendor.ServeHTTP(w, r)
 	}))
 	t.Cleanup(server.Close)
-	return New(map[rotation.EnvironmentName]Environment{"test": {URL: server.URL, RateLimit: 60}})
+	return New(map[shop.EnvironmentName]Environment{"test": {Vendor: vendors.Neuroon(), URL: server.URL, RateLimit: 60}})
 }
 
 func TestTellsOursFromDeadAndFromAnotherShops(t *testing.T) {
@@ -32,13 +34,13 @@ func TestTellsOursFromDeadAndFromAnotherShops(t *testing.T) {
 		vendor := sandbox.New(options)
 		prober := proberFor(t, vendor)
 		dead, ours, theirs := vendor.Rotate("shop_a"), vendor.Rotate("shop_a"), vendor.Rotate("shop_b")
-		if got := prober.Probe(t.Context(), account, ours, rotation.Urgent); got.Verdict != rotation.KeyAccepted {
+		if got := prober.Probe(t.Context(), account, ours, rotation.Urgent); got.Status != shop.KeyAccepted {
 			t.Errorf("%+v: our key got %+v", options, got)
 		}
-		if got := prober.Probe(t.Context(), account, dead, rotation.Urgent); got.Verdict != rotation.KeyRejected || got.OtherShop {
+		if got := prober.Probe(t.Context(), account, dead, rotation.Urgent); got.Status != shop.KeyRejected || got.OtherShop {
 			t.Errorf("%+v: a dead key got %+v", options, got)
 		}
-		if got := prober.Probe(t.Context(), account, theirs, rotation.Urgent); got.Verdict != rotation.KeyRejected || !got.OtherShop {
+		if got := prober.Probe(t.Context(), account, theirs, rotation.Urgent); got.Status != shop.KeyRejected || !got.OtherShop {
 			t.Errorf("%+v: another shop's key got %+v", options, got)
 		}
 		if err := prober.Reach(t.Context(), "test", 0); err != nil {
@@ -52,22 +54,22 @@ func TestTakesOnlyTheVendorsWord(t *testing.T) {
 		name       string
 		status     int
 		body       string
-		want       rotation.KeyStatus
+		want       shop.KeyStatus
 		retryAfter time.Duration
 	}{
-		{"shopId", 200, `{"id":7,"shopId":"shop_a"}`, rotation.KeyAccepted, 0},
-		{"401 with no message", 401, `{"timestamp":"2026-01-01T00:00:00","status":401,"error":"Unauthorized","path":"/api/plugin/shops/me"}`, rotation.KeyRejected, 0},
-		{"proxy's page", 200, `<html>Please sign in</html>`, rotation.KeyUnknown, 0},
-		{"proxy's JSON", 200, `{"id":"req-1","status":"ok"}`, rotation.KeyUnknown, 0},
-		{"empty", 200, ``, rotation.KeyUnknown, 0},
-		{"null", 200, `null`, rotation.KeyUnknown, 0},
-		{"gateway's 401", 401, `{"message":"Unauthorized"}`, rotation.KeyUnknown, 0},
-		{"firewall", 403, `<html>Blocked</html>`, rotation.KeyUnknown, 0},
-		{"firewall's JSON", 403, `{"message":"Forbidden"}`, rotation.KeyUnknown, 0},
-		{"origin", 403, `{"timestamp":"","status":403,"error":"Forbidden","message":"Origin mismatch — x","path":"/api/plugin/shops/me"}`, rotation.KeyUnknown, 0},
-		{"redirect", 302, ``, rotation.KeyUnknown, 0},
-		{"rate limit", 429, `{"error":"rate_limit_exceeded"}`, rotation.KeyUnknown, 7 * time.Second},
-		{"outage", 503, ``, rotation.KeyUnknown, 7 * time.Second},
+		{"shopId", 200, `{"id":7,"shopId":"shop_a"}`, shop.KeyAccepted, 0},
+		{"401 with no message", 401, `{"timestamp":"2026-01-01T00:00:00","status":401,"error":"Unauthorized","path":"/api/plugin/shops/me"}`, shop.KeyRejected, 0},
+		{"proxy's page", 200, `<html>Please sign in</html>`, shop.KeyUnknown, 0},
+		{"proxy's JSON", 200, `{"id":"req-1","status":"ok"}`, shop.KeyUnknown, 0},
+		{"empty", 200, ``, shop.KeyUnknown, 0},
+		{"null", 200, `null`, shop.KeyUnknown, 0},
+		{"gateway's 401", 401, `{"message":"Unauthorized"}`, shop.KeyUnknown, 0},
+		{"firewall", 403, `<html>Blocked</html>`, shop.KeyUnknown, 0},
+		{"firewall's JSON", 403, `{"message":"Forbidden"}`, shop.KeyUnknown, 0},
+		{"origin", 403, `{"timestamp":"","status":403,"error":"Forbidden","message":"Origin mismatch — x","path":"/api/plugin/shops/me"}`, shop.KeyUnknown, 0},
+		{"redirect", 302, ``, shop.KeyUnknown, 0},
+		{"rate limit", 429, `{"error":"rate_limit_exceeded"}`, shop.KeyUnknown, 7 * time.Second},
+		{"outage", 503, ``, shop.KeyUnknown, 7 * time.Second},
 	} {
 		prober := proberFor(t, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 			w.Header().Set("Location", "/elsewhere")
@@ -75,10 +77,10 @@ func TestTakesOnlyTheVendorsWord(t *testing.T) {
 			w.WriteHeader(c.status)
 			_, _ = io.WriteString(w, c.body)
 		}))
-		if got := prober.Probe(t.Context(), account, keytest.New(), rotation.Urgent); got.Verdict != c.want || got.RetryAfter != c.retryAfter {
+		if got := prober.Probe(t.Context(), account, keytest.New(), rotation.Urgent); got.Status != c.want || got.RetryAfter != c.retryAfter {
 			t.Errorf("%s: got %+v", c.name, got)
 		}
-		if err := prober.Reach(t.Context(), "test", 0); (err == nil) != (c.want == rotation.KeyRejected) {
+		if err := prober.Reach(t.Context(), "test", 0); (err == nil) != (c.want == shop.KeyRejected) {
 			t.Errorf("%s: Reach gave %v", c.name, err)
 		}
 	}
@@ -99,10 +101,10 @@ func TestBackgroundProbesResumeOnceTheVendorHasServedAnUrgentOne(t *testing.T) {
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 	defer cancel()
 	for i, c := range []struct {
-		lane rotation.Priority
-		want rotation.KeyStatus
-	}{{rotation.Urgent, rotation.KeyUnknown}, {rotation.Background, rotation.KeyUnknown}, {rotation.Urgent, rotation.KeyAccepted}, {rotation.Background, rotation.KeyAccepted}} {
-		if got := prober.Probe(ctx, account, key, c.lane); got.Verdict != c.want {
+		priority rotation.Priority
+		want     shop.KeyStatus
+	}{{rotation.Urgent, shop.KeyUnknown}, {rotation.Background, shop.KeyUnknown}, {rotation.Urgent, shop.KeyAccepted}, {rotation.Background, shop.KeyAccepted}} {
+		if got := prober.Probe(ctx, account, key, c.priority); got.Status != c.want {
 			t.Errorf("probe %d: got %+v, want %s", i, got, c.want)
 		}
 	}
@@ -111,21 +113,21 @@ func TestBackgroundProbesResumeOnceTheVendorHasServedAnUrgentOne(t *testing.T) {
 func TestBackgroundProbesUseHalfOfTheLimitAndNeverDelayARotation(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		b := New(nil).budget(Environment{RateLimit: 60}, account, metadataEndpoint)
-		count := func(lane rotation.Priority, within time.Duration) (n int) {
+		count := func(priority rotation.Priority, within time.Duration) (n int) {
 			ctx, cancel := context.WithTimeout(t.Context(), within)
 			defer cancel()
-			for n < 1000 && b.wait(ctx, lane) == nil {
+			for n < 1000 && b.wait(ctx, priority) == nil {
 				n++
 			}
 			return n
 		}
 		for _, c := range []struct {
-			lane   rotation.Priority
-			within time.Duration
-			want   int
+			priority rotation.Priority
+			within   time.Duration
+			want     int
 		}{{rotation.Paced, 59 * time.Second, 24}, {rotation.Background, time.Second, 6}, {rotation.Urgent, time.Second, 1000}} {
-			if got := count(c.lane, c.within); got != c.want {
-				t.Errorf("lane %d got %d probes, want %d", c.lane, got, c.want)
+			if got := count(c.priority, c.within); got != c.want {
+				t.Errorf("priority %d got %d probes, want %d", c.priority, got, c.want)
 			}
 		}
 		b.pause(5 * time.Minute)

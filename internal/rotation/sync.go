@@ -1,0 +1,170 @@
+package rotation
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/internal/shop"
+	"github.com/keyrelay/keyrelay/providers"
+)
+
+// maxReads bounds how often one sync starts over because of another writer or a stale read.
+const maxReads = 6
+
+// syncLocation brings a location to the current generation, and records the result. It is
+// the only code that writes to a store: a first try, a retry, recovery after a crash and
+// the repair of drift all come here.
+func (e *Engine) syncLocation(ctx context.Context, s *shop.Shop, l *shop.Location) {
+	// A check and a retry in the same round share one run, and so one write.
+	_ = e.runShared(ctx, fmt.Sprint("sync ", s.Name, " ", l.Address, " ", l.Round), func(ctx context.Context) error {
+		var result shop.SyncResult
+		// Two attempts to write the same generation in different rounds run one after the
+		// other, so that a store with no write condition gets one version.
+		e.runExclusive(fmt.Sprint("write ", s.Name, " ", l.Address, " ", s.Key.Generation), func() {
+			if err := e.writeUntilReadBack(ctx, s, l, &result); err != nil {
+				result.State, result.Problem = shop.LocationFailing, err.Error()
+			}
+		})
+		e.record(s.Name, func(u *shop.Update) { u.RecordSync(s.Key.Generation, l, result) })
+		return nil
+	})
+}
+
+// writeUntilReadBack reads, decides and writes until a read shows the key.
+func (e *Engine) writeUntilReadBack(ctx context.Context, s *shop.Shop, l *shop.Location, result *shop.SyncResult) error {
+	var replaced *providers.Snapshot // by a write that reported success
+	var writeErr error
+	for try := range maxReads {
+		found, err := e.stores.readForSync(ctx, s, l)
+		switch {
+		case err != nil:
+			return err
+		case found.Content == providers.HoldsKey && found.Key.Fingerprint() == s.Key.Fingerprint:
+			result.State, result.Version = shop.LocationVerified, found.Version
+			e.keys.foundInStore(s, found.Key)
+			return nil
+		case writeErr != nil:
+			return writeErr // and the read shows that it did not land
+		case found.Content == providers.Hidden && (replaced != nil || s.Key.Generation > 0 && !s.LacksKey(l)):
+			result.State = shop.LocationWritten
+			return nil
+		case replaced != nil && found.Version == replaced.Version && found.Key.Equal(replaced.Key):
+			pause(ctx, 25*time.Millisecond<<try) // a stale read
+			continue
+		}
+
+		result.Differed = true
+		if !e.mayReplace(ctx, s, l, found.Value, result) {
+			return nil
+		}
+		key, err := e.keys.load(ctx, s)
+		if err != nil {
+			return err
+		}
+		// This look at the ledger lies between the read and the write. If a newer key is
+		// committed after it, that key's write and ours cannot both pass their condition.
+		if head, err := e.Ledger.Head(ctx, s.Name); err != nil || !head.SameKey(s.Head()) {
+			result.State = shop.LocationPending
+			return err
+		}
+		result.Wrote, replaced = true, nil
+		if err := found.Replace(ctx, key, string(s.Key.Rotation)); err == nil {
+			replaced = &found
+		} else if !errors.Is(err, providers.ErrConflict) {
+			writeErr = err
+		}
+	}
+	return errors.New("the key does not read back yet: reads lag, or another writer keeps changing the secret")
+}
+
+// mayReplace decides whether the current key may go in place of what was found.
+// If not, it puts the reason in result.
+func (e *Engine) mayReplace(ctx context.Context, s *shop.Shop, l *shop.Location, found providers.Value, result *shop.SyncResult) bool {
+	leave := func(problem string) bool {
+		result.State, result.Problem = shop.LocationDrifted, problem
+		return false
+	}
+	switch {
+	case found.Content == providers.NotAKey && !l.Overwrite:
+		return leave(notAKey(found))
+	case found.Content != providers.HoldsKey:
+	case l.Required && s.HasUsableKey() && s.GenerationOf(found.Key.Fingerprint()) > 0:
+		if err := e.keepPrevious(ctx, s, found.Key); err != nil {
+			return leave("holds the previous key, which stays for now: " + err.Error())
+		}
+	default:
+		priority := Background
+		if l.Required && l.Sync.Failures == 0 {
+			priority = Urgent
+		}
+		if problem := e.probeFoundKey(ctx, s, l, found.Key, priority, result); problem != "" {
+			return leave(fmt.Sprintf("holds key %s, %s", found.Key.Fingerprint(), problem))
+		}
+	}
+	switch s.Key.Status {
+	case shop.KeyNone:
+		result.State = shop.LocationPending
+		return false
+	case shop.KeyRejected:
+		return leave("holds no key that works")
+	}
+	return true
+}
+
+// probeFoundKey probes a key that Keyrelay did not expect, and says why it must stay.
+func (e *Engine) probeFoundKey(ctx context.Context, s *shop.Shop, l *shop.Location, key apikey.Key, priority Priority, result *shop.SyncResult) (problem string) {
+	theirs := e.probeAndConfirm(ctx, s, key, priority)
+	result.RetryAfter = theirs.RetryAfter
+	switch {
+	case theirs.OtherShop:
+		return otherShops
+	case theirs.Status == shop.KeyUnknown:
+		return "which is left alone until the vendor says whether it works: " + theirs.Why
+	case theirs.Status == shop.KeyRejected:
+		return ""
+	}
+	ours := shop.ProbeResult{Status: shop.KeyRejected}
+	if s.HasUsableKey() {
+		ours = e.probeCurrent(ctx, s, priority)
+	}
+	result.RetryAfter = ours.RetryAfter
+	switch {
+	case ours.Status == shop.KeyRejected:
+		result.Adopt = e.seal(key)
+		return "which works and is being adopted"
+	case ours.Status == shop.KeyUnknown:
+		return "which works, and is left alone until the vendor says whether ours does: " + ours.Why
+	case !l.Required:
+		return "which also works; revoke one of the two, or rotate"
+	}
+	return ""
+}
+
+const otherShops = "which is another shop's; correct the path or the shop_id, or remove that key"
+
+func notAKey(found providers.Value) string {
+	return "holds " + found.What + `, and was left alone; empty it, or set "overwrite: true" on the location`
+}
+
+// keepPrevious keeps hold of an earlier key before it is overwritten: in memory for the
+// probe after the swap, and sealed if the new one was forced.
+func (e *Engine) keepPrevious(ctx context.Context, s *shop.Shop, key apikey.Key) error {
+	if key.Fingerprint() == s.Retired[0].Fingerprint {
+		e.keys.setPrevious(s.Name, key)
+	}
+	if s.Key.Status != shop.KeyUnknown {
+		return nil
+	}
+	sealed, mayOverwrite := e.seal(key), false
+	_, err := e.update(ctx, s.Name, func(u *shop.Update) error {
+		mayOverwrite = u.KeepReplacedKey(sealed)
+		return nil
+	})
+	if err == nil && !mayOverwrite {
+		return errors.New("the forced key was rejected")
+	}
+	return err
+}

@@ -1,0 +1,36 @@
+package shop
+
+import (
+	"math/rand/v2"
+	"time"
+)
+
+// An Attempt says when a step may next start. The zero Attempt says now.
+type Attempt struct {
+	At       time.Time `json:"at,omitzero"`
+	Failures int       `json:"failures,omitempty"`
+}
+
+// The longest waits between tries.
+const (
+	urgentBackOff  = 8 * time.Second
+	routineBackOff = 5 * time.Minute
+)
+
+// BackOff returns the wait after a failure: 1, 2, 4… seconds as the vendor asks,
+// up to longest, with jitter. Earlier is how many failures came before this one.
+func BackOff(earlier int, longest time.Duration) time.Duration {
+	wait := min(time.Second<<min(earlier, 20), longest)
+	return wait + rand.N(wait/8)
+}
+
+// retry backs off, and waits as long as the vendor asks if that is longer. It heeds
+// a minute of that at most: the vendor's limits count by the minute, and a shop whose
+// new key waits has none that works.
+func (a *Attempt) retry(now time.Time, longest, retryAfter time.Duration) {
+	a.At = now.Add(max(BackOff(a.Failures, longest), min(retryAfter, time.Minute)))
+	a.Failures++
+}
+
+// shortened returns d less a random part of up to one in so many.
+func shortened(d time.Duration, oneIn time.Duration) time.Duration { return d - rand.N(d/oneIn+1) }

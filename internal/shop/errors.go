@@ -1,0 +1,52 @@
+package shop
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+)
+
+// Errors that callers tell apart. Most come wrapped, with the particulars.
+var (
+	ErrNoShop     = errors.New("no such shop")
+	ErrNoRotation = errors.New("no such rotation")
+	ErrNoConsumer = errors.New("no such consumer")
+	ErrNoKey      = errors.New("the shop has no key yet")
+
+	// ErrShopExists and ErrTaken come from the ledger: the first for a name, the
+	// second for another shop's account or location.
+	ErrShopExists = errors.New("the shop exists")
+	ErrTaken      = errors.New("already in use")
+
+	// ErrImmutable is returned for a change to a shop's environment or shop id.
+	ErrImmutable = errors.New("cannot be changed")
+	// ErrOnlyCopy is returned for a deletion that would lose a key.
+	ErrOnlyCopy = errors.New("a key is in Keyrelay and in no store yet")
+	// ErrNotCancellable is returned for a rotation that is not awaiting a key.
+	ErrNotCancellable = errors.New("only a rotation that is awaiting a key can be cancelled")
+	// ErrNotOwner is returned for a consumer name that another principal took.
+	ErrNotOwner = errors.New("the consumer's name belongs to another principal, until that one's token is revoked or expires")
+	// ErrTooMany is returned past a limit on consumers, instances or pending keys.
+	ErrTooMany = errors.New("limit reached")
+)
+
+// A FieldError is about one field of a request, such as "locations[1].path".
+type FieldError struct {
+	Field string
+	Err   error
+}
+
+func (e *FieldError) Error() string { return e.Field + ": " + e.Err.Error() }
+func (e *FieldError) Unwrap() error { return e.Err }
+
+// BadField returns a [FieldError].
+func BadField(field, format string, args ...any) error {
+	return &FieldError{field, fmt.Errorf(format, args...)}
+}
+
+// A PreflightError lists what would keep a new key from its places.
+type PreflightError struct{ Problems []string }
+
+func (e *PreflightError) Error() string {
+	return "preflight failed, so do not rotate at the vendor yet: " + strings.Join(e.Problems, "; ")
+}

@@ -1,0 +1,146 @@
+package shop
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/internal/redact"
+)
+
+// instanceLife is how long an instance counts after its last heartbeat.
+const instanceLife = 2 * time.Minute
+
+// An Instance is one running copy of a consumer.
+type Instance struct {
+	Consumer    ConsumerName       `json:"-"`
+	Name        string             `json:"name"`
+	Owner       Principal          `json:"-"`
+	Fingerprint apikey.Fingerprint `json:"fingerprint"`
+	Generation  Generation         `json:"generation"`
+	DelayMS     int64              `json:"delay_ms,omitempty"` // zero if it started on this key
+	Problem     string             `json:"problem,omitempty"`  // why it could not take a key
+	SeenAt      time.Time          `json:"seen_at"`
+}
+
+// Present reports whether an instance still counts.
+func (i *Instance) Present(now time.Time) bool { return now.Before(i.SeenAt.Add(instanceLife)) }
+
+// An Ack is what a consumer, or one instance of it, says of itself.
+type Ack struct {
+	Consumer    ConsumerName
+	Instance    string             // empty if it speaks for the whole consumer
+	Fingerprint apikey.Fingerprint // of the key in use; empty if there is none yet
+	Problem     string             // why it could not take a key
+	Leaving     bool               // the instance is stopping
+}
+
+// AsInstance returns the instance as the acknowledgement describes it.
+func (a Ack) AsInstance(by Principal, now time.Time) Instance {
+	return Instance{
+		Consumer: a.Consumer, Name: redact.Line(a.Instance), Owner: by,
+		Fingerprint: a.Fingerprint, Problem: redact.Line(a.Problem), SeenAt: now.UTC(),
+	}
+}
+
+// Acknowledge records which key a consumer or one of its instances uses, and how it fares.
+func (u *Update) Acknowledge(by Caller, ack Ack) error {
+	c, err := u.consumerOf(by, ack.Consumer)
+	if err != nil {
+		return err
+	}
+	if u.ownerLapsed(c) {
+		c.passTo(by) // even to an admin, whose token is the one that the consumer now depends on
+	}
+	i := ack.AsInstance(by.Name, u.now)
+	i.Generation = u.GenerationOf(i.Fingerprint)
+	switch {
+	case i.Fingerprint == "" && i.Problem == "" && !ack.Leaving:
+		return BadField("fingerprint", "is needed, unless there is a problem or the instance is leaving")
+	case i.Fingerprint != "" && i.Generation == 0:
+		return BadField("fingerprint", "is not that of a key of this shop")
+	case i.Name == "" && ack.Leaving:
+		return BadField("instance", "is needed, to say which one is leaving")
+	case i.Name == "":
+		u.acknowledgeConsumer(c, i)
+		return nil
+	}
+	u.dropSilentInstances()
+	c.HasInstances, c.Left, c.Problem = true, false, ""
+	if !ack.Leaving {
+		return u.acknowledgeInstance(c, i)
+	}
+	u.Instances = slices.DeleteFunc(u.Instances, i.is)
+	if len(u.instancesOf(c.Name, u.now)) == 0 {
+		c.Left = true
+		u.acknowledgeConsumer(c, i)
+	} else if r := u.Rotation(u.Key.Rotation); i.Problem != "" && r != nil && r.State.distributing() {
+		r.warn(fmt.Sprintf("consumer %s: instance %s stopped without the key: %s", c.Name, i.Name, i.Problem))
+	}
+	return nil
+}
+
+func (i *Instance) is(other *Instance) bool {
+	return i.Consumer == other.Consumer && i.Name == other.Name
+}
+
+// acknowledgeConsumer takes an acknowledgement as the word of the whole consumer.
+func (u *Update) acknowledgeConsumer(c *Consumer, i Instance) {
+	c.Problem = i.Problem
+	if i.Problem == "" {
+		u.confirm(c, i.Generation)
+	}
+}
+
+func (u *Update) acknowledgeInstance(c *Consumer, i Instance) error {
+	switch known := find(u.Instances, i.is); {
+	case known != nil && known.Fingerprint == i.Fingerprint:
+		known.Owner, known.Problem, known.SeenAt = i.Owner, i.Problem, i.SeenAt
+	case known != nil:
+		if known.Generation > 0 && i.Generation == u.Key.Generation {
+			i.DelayMS = u.sinceReceived()
+		}
+		*known = i
+	case len(u.Instances) >= MaxInstances:
+		return fmt.Errorf("%w: a shop has at most %d instances", ErrTooMany, MaxInstances)
+	default:
+		u.Instances = append(u.Instances, &i)
+	}
+	if u.Standing(c, u.now).State == ConsumerConfirmed {
+		u.confirm(c, u.Key.Generation)
+	}
+	return nil
+}
+
+// dropSilentInstances forgets the instances that no longer count. A rotation that
+// waited for one says so, unless its consumer will be named as silent anyway.
+func (u *Update) dropSilentInstances() {
+	r := u.Rotation(u.Key.Rotation)
+	for _, i := range u.Instances {
+		c := u.Consumer(i.Consumer)
+		if i.Present(u.now) || c == nil {
+			continue
+		}
+		c.SeenAt = later(c.SeenAt, i.SeenAt)
+		if r != nil && r.State.distributing() && i.Fingerprint != u.Key.Fingerprint && len(u.instancesOf(c.Name, u.now)) > 0 {
+			r.warn(fmt.Sprintf("consumer %s: an instance fell silent before it switched; if it still runs, it has the old key", c.Name))
+		}
+	}
+	u.Instances = slices.DeleteFunc(u.Instances, func(i *Instance) bool { return !i.Present(u.now) })
+}
+
+// instancesOf returns the instances of a consumer that are present.
+func (s *Shop) instancesOf(name ConsumerName, now time.Time) (instances []Instance) {
+	for _, i := range s.Instances {
+		if i.Consumer == name && i.Present(now) {
+			instance := *i
+			// A key can come back as a later generation, and its holder has nothing to switch.
+			if i.Fingerprint == s.Key.Fingerprint {
+				instance.Generation = s.Key.Generation
+			}
+			instances = append(instances, instance)
+		}
+	}
+	return instances
+}

@@ -1,0 +1,174 @@
+package shop
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/internal/redact"
+	"github.com/keyrelay/keyrelay/providers"
+)
+
+// An Address is where in which store a shop's key goes.
+type Address struct {
+	Store StoreName `json:"store"`
+	Path  string    `json:"path"`
+	Field string    `json:"field,omitempty"`
+}
+
+func (a Address) String() string {
+	if a.Field == "" {
+		return fmt.Sprintf("%s:%s", a.Store, a.Path)
+	}
+	return fmt.Sprintf("%s:%s#%s", a.Store, a.Path, a.Field)
+}
+
+// Ref returns the address as its store knows it.
+func (a Address) Ref() providers.Ref { return providers.Ref{Path: a.Path, Field: a.Field} }
+
+// A LocationState is what the last look at a location showed.
+type LocationState string
+
+// The states of a location.
+const (
+	LocationPending  LocationState = "pending"  // not yet given the current key
+	LocationVerified LocationState = "verified" // read back with it
+	LocationWritten  LocationState = "written"  // given it, but cannot be read
+	LocationDrifted  LocationState = "drifted"  // holds something that was left alone
+	LocationFailing  LocationState = "failing"  // the store fails
+)
+
+// LocationStatus is the part of a Location that people see.
+type LocationStatus struct {
+	Address
+	State   LocationState `json:"state"`
+	Problem string        `json:"problem,omitempty"`
+	// Holds is the generation last found there, or zero if something else was.
+	Holds Generation `json:"holds,omitempty"`
+}
+
+// A Location is an Address, and the progress of keeping the key in it.
+type Location struct {
+	LocationStatus
+	Overwrite bool `json:"overwrite,omitempty"`
+
+	// Version had the key with Fingerprint. It may have it still when the
+	// location has been overwritten.
+	Version     providers.Version  `json:"version,omitempty"`
+	Fingerprint apikey.Fingerprint `json:"fingerprint,omitempty"`
+
+	// Required says that a rotation, and not just a check, wants the key here.
+	Required bool `json:"owed,omitempty"`
+	// Round changes when the location needs a fresh look. The result of a step that
+	// began in an earlier round is ignored.
+	Round    Serial  `json:"round"`
+	Sync     Attempt `json:"swap,omitzero"`
+	Reported bool    `json:"reported,omitempty"` // the channels know of its drift
+}
+
+// Location returns nil if the shop has none at that address.
+func (s *Shop) Location(a Address) *Location {
+	return find(s.Locations, func(l *Location) bool { return l.Address == a })
+}
+
+// LacksKey reports whether a location is not known to have the current key.
+func (s *Shop) LacksKey(l *Location) bool { return l.Holds != s.Key.Generation }
+
+// SomeLocationLacksKey reports whether the current key has yet to reach a location. The
+// ledger keeps the key, sealed, for as long as that is so.
+func (s *Shop) SomeLocationLacksKey() bool { return slices.ContainsFunc(s.Locations, s.LacksKey) }
+
+// A SyncResult is how a SyncLocation step left a location.
+type SyncResult struct {
+	State   LocationState
+	Problem string
+	Version providers.Version
+
+	Differed   bool      // it held something other than the current key
+	Wrote      bool      // a write was sent, whether or not it landed
+	Adopt      SealedKey // it holds this key, which works, and the current one is dead
+	RetryAfter time.Duration
+}
+
+// RecordSync takes the result of bringing a generation's key to a location.
+func (u *Update) RecordSync(generation Generation, seen *Location, result SyncResult) {
+	l := u.Location(seen.Address)
+	if l == nil {
+		return
+	}
+	if l.Round != seen.Round {
+		// Where writes have no condition, an old key may have landed on the new.
+		if result.Wrote && generation != u.Key.Generation {
+			u.requireWrite(l)
+		}
+		return
+	}
+	before := l.LocationStatus
+	problem := redact.Line(result.Problem)
+	l.State, l.Problem = result.State, problem
+	if result.State == LocationVerified || result.State == LocationWritten {
+		l.Holds = generation
+		l.Version = result.Version
+		l.Fingerprint = u.Key.Fingerprint
+		l.Sync = Attempt{}
+	} else {
+		if result.Differed {
+			l.Holds = 0
+		}
+		l.Sync.retry(u.now, l.longestWait(), result.RetryAfter)
+	}
+	if result.Adopt.Box != nil {
+		u.saveKey(result.Adopt, ByAdoption, Request{By: System, Reason: "found in " + l.String()})
+	} else if u.HasUsableKey() && result.Differed && (result.State == LocationDrifted || before.Holds == generation) {
+		u.reportDrift(l)
+	}
+	if r := u.Rotation(u.Key.Rotation); r != nil && r.State.distributing() && (before.State != l.State || before.Problem != problem) {
+		u.note(r, EntryStore, "%s %s", l, describe(l))
+	}
+	if !u.LacksKey(l) && problem == "" {
+		l.Required, l.Reported = false, false
+	}
+}
+
+// requireWrite marks a location as waiting for the current key, whatever steps under way
+// go on to report.
+func (u *Update) requireWrite(l *Location) {
+	if !u.LacksKey(l) {
+		l.Holds = 0
+	}
+	l.State = LocationPending
+	l.Problem = ""
+	l.Required = true
+	l.Round = u.nextSerial()
+	l.Sync = Attempt{}
+}
+
+func (l *Location) longestWait() time.Duration {
+	switch {
+	case l.State == LocationDrifted:
+		return time.Minute // each try costs a probe
+	case l.Required:
+		return urgentBackOff
+	}
+	return routineBackOff
+}
+
+func (u *Update) reportDrift(l *Location) {
+	if l.Reported {
+		return
+	}
+	l.Reported = true
+	if l.Problem == "" {
+		u.raise(EventStoreDrifted, nil, "%s had lost the current key, and was repaired.", l)
+	} else {
+		u.raise(EventStoreDrifted, nil, "%s does not have the current key: %s.", l, l.Problem)
+	}
+}
+
+func describe(l *Location) string {
+	if l.Problem == "" {
+		return string(l.State)
+	}
+	return string(l.State) + ": " + l.Problem
+}

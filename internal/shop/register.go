@@ -1,0 +1,96 @@
+package shop
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/keyrelay/keyrelay/internal/schedule"
+)
+
+// MaxLocations bounds the locations of one shop.
+const MaxLocations = 20
+
+// A Spec is what a team says about a shop.
+type Spec struct {
+	Account
+	Locations []LocationSpec
+	Schedule  schedule.Schedule
+	Issuer    IssuerName
+}
+
+// A LocationSpec is what a team says about a location.
+type LocationSpec struct {
+	Address
+	Overwrite bool
+}
+
+// A Reservation reserves a field of a secret for one shop, or with no field all of it.
+type Reservation struct {
+	Secret, Field string
+	Location      int // its index in the Spec
+}
+
+// Overlaps reports whether two reservations cannot both be granted.
+func (r Reservation) Overlaps(other Reservation) bool {
+	return r.Secret == other.Secret && (r.Field == other.Field || r.Field == "" || other.Field == "")
+}
+
+// New returns a shop that has no key yet. Its reservations are those of its spec's locations.
+func New(name Name, spec Spec, reservations []Reservation, now time.Time, settings Settings) *Shop {
+	u := (&Shop{Name: name, Account: spec.Account, Key: CurrentKey{Status: KeyNone}}).Begin(now, settings)
+	// Shops that are applied together are not checked together.
+	u.CheckAt = u.now.Add(shortened(settings.CheckInterval, 2))
+	u.apply(spec, reservations)
+	u.Advance() // only sets WakeAt: nothing is due in a new shop
+	return u.Shop
+}
+
+// Apply changes a shop to match a spec. New locations will get the current key.
+func (u *Update) Apply(spec Spec, reservations []Reservation) error {
+	if u.Account != spec.Account {
+		return BadField("shop_id", "the environment and shop id (%s, %s) %w; delete the shop to start anew", u.Environment, u.ShopID, ErrImmutable)
+	}
+	u.apply(spec, reservations)
+	return nil
+}
+
+func (u *Update) apply(spec Spec, reservations []Reservation) {
+	var locations []*Location
+	for _, want := range spec.Locations {
+		l := u.Location(want.Address)
+		if l == nil {
+			l = &Location{LocationStatus: LocationStatus{Address: want.Address, State: LocationPending}, Round: u.nextSerial()}
+			if r := u.Rotation(u.Key.Rotation); r != nil {
+				l.Required = r.State.distributing()
+			}
+		} else if l.Overwrite != want.Overwrite && u.LacksKey(l) {
+			l.State = LocationPending
+			l.Round = u.nextSerial()
+			l.Sync = Attempt{}
+		}
+		l.Overwrite = want.Overwrite
+		locations = append(locations, l)
+	}
+	u.Locations = locations
+	u.Issuer = spec.Issuer
+	u.Reservations = reservations
+	u.setSchedule(spec.Schedule)
+}
+
+// KeyIsStored reports whether the current key can be read from some location.
+func (s *Shop) KeyIsStored() bool {
+	return slices.ContainsFunc(s.Locations, func(l *Location) bool { return !s.LacksKey(l) && l.State != LocationWritten })
+}
+
+// Delete has the ledger forget the shop and its history. Unless forced, it refuses while
+// that would lose a key.
+func (u *Update) Delete(force bool) error {
+	onlyHere := u.rotationIn(Probing) != nil || u.Call != nil && u.Call.State == callUnderWay ||
+		u.HasUsableKey() && u.Key.Sealed != nil && !u.KeyIsStored()
+	if onlyHere && !force {
+		return fmt.Errorf("%w; wait for the rotation, or delete with force=true and lose that key", ErrOnlyCopy)
+	}
+	u.Deleted = true
+	return nil
+}

@@ -1,0 +1,177 @@
+package shop
+
+import (
+	"crypto/rand"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/internal/redact"
+	"github.com/keyrelay/keyrelay/internal/seal"
+)
+
+// A RotationID names a rotation.
+type RotationID string
+
+// A Trigger is what started a rotation.
+type Trigger string
+
+// The triggers.
+const (
+	ByRequest  Trigger = "api"
+	BySchedule Trigger = "schedule"
+	ByCheck    Trigger = "check"    // the key was found dead
+	ByAdoption Trigger = "adopted"  // the key was found in a store
+	ByFallback Trigger = "restored" // the key is the one that a rejected forced key replaced
+)
+
+// A Rotation is one change of a shop's key.
+type Rotation struct {
+	ID        RotationID    `json:"id"`
+	Shop      Name          `json:"shop"`
+	Serial    Serial        `json:"serial"`
+	State     RotationState `json:"state"`
+	Trigger   Trigger       `json:"trigger"`
+	Reason    string        `json:"reason,omitempty"`
+	StartedBy Principal     `json:"started_by,omitempty"`
+	CreatedAt time.Time     `json:"created_at"`
+	EndedAt   time.Time     `json:"ended_at,omitzero"`
+
+	PreflightAt  time.Time `json:"preflight_at,omitzero"`  // when it last passed
+	OverriddenAt time.Time `json:"overridden_at,omitzero"` // when a failed preflight was last forced
+
+	OpenedAhead bool `json:"opened_ahead,omitempty"` // it began without a key
+	Scheduled   bool `json:"scheduled,omitempty"`    // it answers the schedule, whatever opened it
+	Issuing     bool `json:"issuing,omitempty"`      // an issuer, and not a person, is to bring the key
+	Forced      bool `json:"forced,omitempty"`
+
+	Candidate
+	Generation  Generation `json:"generation,omitempty"`
+	Verified    bool       `json:"verified,omitempty"`    // the probes after the swap are done
+	ConfirmedAt time.Time  `json:"confirmed_at,omitzero"` // when the last consumer confirmed
+
+	Problem   string           `json:"problem,omitempty"` // why it waits, or why it ended as it did
+	Locations []LocationStatus `json:"locations,omitempty"`
+	Consumers []*Receipt       `json:"consumers,omitempty"`
+	Warnings  []string         `json:"warnings,omitempty"`
+	// ConsumerWarnings are from preflight, and give way to the receipts at the commit.
+	ConsumerWarnings []string `json:"consumer_warnings,omitempty"`
+	Timeline         []Entry  `json:"timeline"`
+}
+
+// A Request asks for a rotation, or for its end.
+type Request struct {
+	By     Principal
+	Reason string
+	// Force overrides an unknown verdict or a failed preflight, never a rejection.
+	Force bool
+}
+
+// Starter names who started the rotation, or what did if it was nobody.
+func (r *Rotation) Starter() string {
+	if r.StartedBy == "" || r.StartedBy == System {
+		return string(r.Trigger)
+	}
+	return string(r.StartedBy)
+}
+
+// readyAt is when the rotation last got past preflight, or zero if it never has.
+func (r *Rotation) readyAt() time.Time { return later(r.PreflightAt, r.OverriddenAt) }
+
+// NeedsNoWait reports whether a rotation has ended or waits for a person.
+func (r *Rotation) NeedsNoWait() bool { return !r.State.Open() || r.State == AwaitingKey && !r.Issuing }
+
+// TurnedDown reports whether a key that was submitted to this rotation was turned
+// down. The rotation may have gone on to take another.
+func (r *Rotation) TurnedDown(key apikey.Fingerprint) bool {
+	return r.State == Rejected || r.Fingerprint != key
+}
+
+// A Candidate is the key that was submitted to a rotation.
+type Candidate struct {
+	Fingerprint apikey.Fingerprint `json:"fingerprint,omitempty"`
+	Sealed      seal.Box           `json:"sealed,omitempty"` // until its verdict
+	Submitted   Serial             `json:"submitted,omitempty"`
+	SubmittedBy Principal          `json:"submitted_by,omitempty"`
+	ReceivedAt  time.Time          `json:"received_at,omitzero"`
+	Force       bool               `json:"force,omitempty"`
+	KeepUntil   time.Time          `json:"keep_until,omitzero"` // even if rejected
+	Probe       Attempt            `json:"probe,omitzero"`
+	Stalled     bool               `json:"stalled,omitempty"` // the channels know that it is slow
+
+	// Ignored counts the probes that had no verdict although the vendor was answering.
+	Ignored int `json:"ignored,omitempty"`
+	// Stuck says that no verdict is to be expected, so nothing waits for this key.
+	Stuck bool `json:"stuck,omitempty"`
+}
+
+// An Entry is one line of a rotation's timeline.
+type Entry struct {
+	At     time.Time `json:"at"`
+	Kind   EntryKind `json:"step"`
+	Detail string    `json:"detail"`
+}
+
+// An EntryKind is the subject of an Entry. A rotation's last one is its final State.
+type EntryKind string
+
+// The kinds of entry.
+const (
+	EntryPreflight EntryKind = "preflight"
+	EntryOpened    EntryKind = "opened"
+	EntryIssuer    EntryKind = "issuer"
+	EntryReceived  EntryKind = "received"
+	EntryProbe     EntryKind = "probe"
+	EntryCommit    EntryKind = "commit"
+	EntryStore     EntryKind = "store"
+	EntryVerify    EntryKind = "verify"
+	EntryConsumer  EntryKind = "consumer"
+)
+
+const maxTimeline = 300
+
+func (u *Update) newRotation(trigger Trigger, request Request) *Rotation {
+	r := &Rotation{
+		ID: RotationID("rot_" + strings.ToLower(rand.Text()[:20])), Shop: u.Name, Serial: u.nextSerial(),
+		State: AwaitingKey, Trigger: trigger, Reason: redact.Line(request.Reason), StartedBy: request.By, CreatedAt: u.now,
+	}
+	u.Rotations = append(u.Rotations, r)
+	return r
+}
+
+// note adds to a rotation's timeline. A full one still takes its last line.
+func (u *Update) note(r *Rotation, kind EntryKind, format string, args ...any) {
+	entry := Entry{u.now, kind, redact.Line(fmt.Sprintf(format, args...))}
+	u.Notes = append(u.Notes, Note{r.ID, entry})
+	r.Timeline = append(r.Timeline[:min(len(r.Timeline), maxTimeline-1)], entry)
+}
+
+// noteProblem records why a rotation waits, once for each reason in a row.
+func (u *Update) noteProblem(r *Rotation, kind EntryKind, problem string) {
+	problem = redact.Line(problem)
+	if r.Problem != problem {
+		r.Problem = problem
+		u.note(r, kind, "%s", problem)
+	}
+}
+
+func (u *Update) end(r *Rotation, state RotationState, why string) {
+	r.moveTo(state)
+	u.Ended = append(u.Ended, r)
+	r.EndedAt = u.now
+	r.Problem = redact.Line(why)
+	r.Sealed = nil
+	r.Issuing = false
+	u.note(r, EntryKind(state), "%s", r.Summary())
+}
+
+func (r *Rotation) warn(warnings ...string) {
+	for _, warning := range warnings {
+		warning = redact.Line(warning)
+		if !slices.Contains(r.Warnings, warning) {
+			r.Warnings = append(r.Warnings, warning)
+		}
+	}
+}

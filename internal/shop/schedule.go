@@ -1,0 +1,129 @@
+package shop
+
+import (
+	"slices"
+	"time"
+
+	"github.com/keyrelay/keyrelay/internal/schedule"
+)
+
+// A Calendar is a schedule, and how far it has been followed.
+type Calendar struct {
+	Schedule schedule.Schedule `json:"schedule,omitzero"`
+	// From is the earliest time to count from, if the key is older.
+	From       time.Time `json:"from,omitzero"`
+	RemindedAt time.Time `json:"reminded_at,omitzero"`
+	Preflight  Attempt   `json:"preflight,omitzero"`
+	Problem    string    `json:"problem,omitempty"` // why preflight fails
+}
+
+// NextRotation returns when the schedule is due, or zero if there is none. It
+// stays in the past until the key changes, so no backlog can build up.
+func (s *Shop) NextRotation() time.Time {
+	if s.Calendar.Schedule.IsZero() {
+		return never
+	}
+	return s.Calendar.Schedule.Next(s.countsFrom())
+}
+
+func (u *Update) scheduleIsDue() bool {
+	due := u.NextRotation()
+	return !due.IsZero() && !due.After(u.now)
+}
+
+func (s *Shop) countsFrom() time.Time { return later(s.Key.ChangedAt, s.Calendar.From) }
+
+// setSchedule starts a new schedule. An interval counts from the age that the
+// key already has, but a cron time that passed before it was set does not fire.
+func (u *Update) setSchedule(next schedule.Schedule) {
+	if next == u.Calendar.Schedule {
+		return
+	}
+	u.Calendar = Calendar{Schedule: next}
+	if next.Cron != "" || u.Key.Generation == 0 && !next.IsZero() {
+		u.Calendar.From = u.now
+	}
+	if r := u.rotationIn(AwaitingKey); r != nil {
+		r.Scheduled = false
+	}
+}
+
+func (u *Update) followSchedule() {
+	due := u.NextRotation()
+	if due.IsZero() {
+		return
+	}
+	if !u.due(due) {
+		u.remindAhead(due)
+		return
+	}
+	r := u.rotationIn(AwaitingKey)
+	opened := r != nil && r.Scheduled
+	if opened || u.Calendar.Problem != "" {
+		u.remindOverdue(r, due)
+	}
+	if !opened && u.Call == nil && !u.scheduleWaitsForKey() {
+		u.lease(&u.Calendar.Preflight, Step{Kind: OpenScheduled})
+	}
+}
+
+// scheduleWaitsForKey reports whether a submitted key may settle the turn that is
+// due, so that a new one would only kill it. An issuer's key counts even if it is
+// stuck: the next would fare no better, and the issuer would be called without end.
+func (s *Shop) scheduleWaitsForKey() bool {
+	return s.keyOnItsWay() != nil || slices.ContainsFunc(s.Rotations, func(r *Rotation) bool {
+		return r.State == Probing && !r.KeepUntil.IsZero() && !s.Overtaken(r)
+	})
+}
+
+// remindAhead sends one reminder however many thresholds have passed.
+func (u *Update) remindAhead(due time.Time) {
+	if u.Issuer != "" {
+		return
+	}
+	for _, ahead := range u.settings.Reminders {
+		if at := due.Add(-ahead); u.due(at) && at.After(later(u.Calendar.RemindedAt, u.countsFrom())) {
+			u.Calendar.RemindedAt = u.now
+			u.raise(EventRotationDue, nil, "A rotation is due in %s, on %s. %s", schedule.FormatDuration(due.Sub(u.now)), due.Format(time.DateOnly), u.warnAndInstruct())
+		}
+	}
+}
+
+func (u *Update) remindOverdue(r *Rotation, due time.Time) {
+	if !u.due(later(due, u.Calendar.RemindedAt).Add(schedule.Day)) {
+		return
+	}
+	u.Calendar.RemindedAt = u.now
+	u.due(u.now.Add(schedule.Day))
+	advice := u.instructions()
+	if u.Calendar.Problem != "" {
+		advice = sentences(u.Calendar.Problem)
+	}
+	u.raise(EventRotationOverdue, r, "The rotation is %s overdue. %s", schedule.FormatDuration(u.now.Sub(due)), advice)
+}
+
+// RecordScheduledPreflight opens the rotation that is due, if its preflight has passed.
+func (u *Update) RecordScheduledPreflight(seen *Shop, preflight Preflight) {
+	if open := u.rotationIn(AwaitingKey); !u.NextRotation().Equal(seen.NextRotation()) || open != nil && open.Scheduled || u.scheduleWaitsForKey() {
+		u.Calendar.Preflight = Attempt{}
+		return
+	}
+	if failed := preflight.Err(); failed != nil {
+		if u.Calendar.Problem == "" {
+			u.Calendar.RemindedAt = u.now
+			u.raise(EventRotationStalled, nil, `A rotation is due, but %s. It is tried again every minute. To skip this turn, run "keyrelay cancel %s".`, failed, u.Name)
+		}
+		u.Calendar.Problem = failed.Error()
+		u.Calendar.Preflight.retry(u.now, time.Minute, 0)
+		return
+	}
+	r := u.openRotation(BySchedule, Request{By: System})
+	r.Scheduled = true
+	u.Calendar.Preflight = Attempt{}
+	u.Calendar.Problem = ""
+	u.Calendar.RemindedAt = u.now
+	u.recordPreflight(r, preflight)
+	if u.Issuer == "" {
+		u.raise(EventRotationDue, r, "A rotation is due now, and preflight has passed. %s", u.warnAndInstruct())
+	}
+}

@@ -1,0 +1,101 @@
+package shop
+
+import (
+	"cmp"
+	"fmt"
+	"strings"
+)
+
+// Summary says in a sentence or two how the rotation stands and what it waits for.
+func (r *Rotation) Summary() string {
+	switch {
+	case r.State == AwaitingKey && r.Issuing:
+		return sentences(r.Problem, "Waiting for the issuer")
+	case r.State == AwaitingKey:
+		return sentences(r.Problem, fmt.Sprintf(`Waiting for a new key, which "keyrelay rotate %s" asks for`, r.Shop))
+	case r.State == Probing && r.Stuck:
+		return sentences(r.Problem, "The key is safe and holds nothing up, and will be swapped in if the vendor accepts it",
+			fmt.Sprintf(`If it is not wanted, an admin drops it with "keyrelay cancel %s --force --rotation %s"`, r.Shop, r.ID))
+	case r.State == Probing:
+		return sentences(r.Problem, "The key is safe, and will be swapped in as soon as the vendor accepts it")
+	case r.State.distributing():
+		return sentences(fmt.Sprintf("The key is safe and current, as generation %d", r.Generation), r.waitingFor())
+	case r.State == Done:
+		return r.outcome()
+	}
+	return sentences(r.Problem)
+}
+
+// outcome counts no consumer as switched that has not said so.
+func (r *Rotation) outcome() string {
+	var stopped, doubtful []string
+	for _, c := range r.Consumers {
+		if c.stopped() {
+			stopped = append(stopped, string(c.Name))
+		} else if c.State != ConsumerConfirmed {
+			doubtful = append(doubtful, string(c.Name))
+		}
+	}
+	parts := []string{fmt.Sprintf("Generation %d is in every location", r.Generation)}
+	if len(doubtful) > 0 {
+		parts = append(parts, "It is not confirmed by "+consumersNamed(doubtful)+", which may be failing with the old key")
+	}
+	if len(stopped) > 0 {
+		parts = append(parts, "It awaits the next start of "+consumersNamed(stopped))
+	}
+	if len(parts) == 1 {
+		parts[0] += " and with every consumer"
+	}
+	return sentences(parts...)
+}
+
+// consumersNamed lists a few consumers by name, and counts the rest.
+func consumersNamed(names []string) string {
+	const most = 5
+	switch {
+	case len(names) == 1:
+		return "consumer " + names[0]
+	case len(names) > most:
+		return fmt.Sprintf("consumers %s and %d more", strings.Join(names[:most], ", "), len(names)-most)
+	}
+	return "consumers " + strings.Join(names, ", ")
+}
+
+func (r *Rotation) waitingFor() string {
+	var names []string
+	add := func(name, problem string) {
+		if problem != "" {
+			name += " (" + problem + ")"
+		}
+		names = append(names, name)
+	}
+	for _, l := range r.Locations {
+		if l.Holds != r.Generation {
+			add(l.String(), l.Problem)
+		}
+	}
+	for _, c := range r.Consumers {
+		switch {
+		case !c.holdsUp():
+		case r.State == Notifying && c.State == ConsumerWaiting && len(c.Instances) == 0:
+			// Nothing is sent to it and nothing is heard of it, so no wait would end by itself.
+			add("consumer "+string(c.Name), cmp.Or(c.Trouble.Detail, "it has to acknowledge the key")+"; "+deleteConsumer(r.Shop, c.Name))
+		default:
+			add("consumer "+string(c.Name), c.Trouble.Detail)
+		}
+	}
+	if len(names) == 0 {
+		return "The rotation will finish by itself"
+	}
+	return "Waiting for " + strings.Join(names, ", ") + ". The rotation will then finish by itself"
+}
+
+func sentences(parts ...string) string {
+	var text []string
+	for _, part := range parts {
+		if part != "" {
+			text = append(text, strings.ToUpper(part[:1])+strings.TrimSuffix(part[1:], ".")+".")
+		}
+	}
+	return strings.Join(text, " ")
+}

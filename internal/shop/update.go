@@ -1,0 +1,233 @@
+package shop
+
+import (
+	"time"
+
+	"github.com/keyrelay/keyrelay/internal/seal"
+	"github.com/keyrelay/keyrelay/vendors"
+)
+
+// Lease is how long a step may run before it is started again. It is therefore also
+// how long the work of a node that has died waits for another.
+const Lease = 20 * time.Second
+
+// Settings are the parts of the server's configuration that the rules depend on.
+type Settings struct {
+	Vendors        map[EnvironmentName]*vendors.Profile
+	IssuerTimeouts map[IssuerName]time.Duration
+	Channels       []ChannelName
+	CheckInterval  time.Duration
+	Reminders      []time.Duration // ahead of a rotation that needs a person
+}
+
+// VendorOf returns the vendor of an environment. A shop outlives its environment's entry
+// in the configuration, and then counts as the default vendor's.
+func (s Settings) VendorOf(environment EnvironmentName) *vendors.Profile {
+	if vendor := s.Vendors[environment]; vendor != nil {
+		return vendor
+	}
+	return vendors.Neuroon()
+}
+
+// An Update is one transaction's change to a shop, made at one instant.
+type Update struct {
+	*Shop
+
+	// These say what the update has done, for logs and metrics.
+	Notes  []Note
+	Events []Event
+	Ended  []*Rotation
+
+	now      time.Time
+	settings Settings
+	steps    []Step
+}
+
+// A Note is an entry that an update has added to a rotation's timeline.
+type Note struct {
+	Rotation RotationID
+	Entry
+}
+
+// Begin starts an update, which changes s in place.
+func (s *Shop) Begin(now time.Time, settings Settings) *Update {
+	return &Update{Shop: s, now: now.UTC(), settings: settings}
+}
+
+// A Step is work that needs the outside world.
+type Step struct {
+	Kind     StepKind
+	Rotation *Rotation // for ProbeSubmittedKey
+	Location *Location // for SyncLocation
+}
+
+// A StepKind says what a Step does. Every kind but CallIssuer may safely run twice.
+type StepKind string
+
+// The kinds of step, each with the method that takes its result.
+const (
+	OpenScheduled     StepKind = "open scheduled"      // RecordScheduledPreflight
+	PrepareCall       StepKind = "prepare call"        // RecordCallPrepared
+	CallIssuer        StepKind = "call issuer"         // RecordCall
+	SettleCall        StepKind = "settle call"         // RecordCallOutcome
+	ProbeSubmittedKey StepKind = "probe submitted key" // RecordSubmittedProbe
+	ProbeForcedKey    StepKind = "probe forced key"    // RecordForcedProbe
+	SyncLocation      StepKind = "sync location"       // RecordSync
+	VerifyRotation    StepKind = "verify rotation"     // RecordVerification
+)
+
+// Advance ends an update. It moves the shop as far as it can go without I/O, and returns
+// the steps that would take it further, to be run after the commit.
+//
+// Each step that it returns is leased: Advance does not return it again until its result
+// has been recorded or the lease has run out. So recovery from a crash is the same code as
+// a first try, and advancing a shop twice changes nothing.
+func (u *Update) Advance() []Step {
+	if u.Deleted {
+		return nil
+	}
+	u.WakeAt, u.Busy = never, false
+	u.dropSilentInstances()
+
+	u.advanceCall()
+	u.probeKeys()
+	u.syncLocations()
+	if r := u.Rotation(u.Key.Rotation); r != nil && r.State.distributing() {
+		u.advanceRotation(r)
+	} else if r != nil && r.State == Done && u.HasUsableKey() {
+		u.updateLateReceipts(r)
+	}
+	u.reportDeadKey()
+	u.withdrawAlarm()
+	u.followSchedule()
+	u.reportStalls()
+
+	if u.Key.Status != KeyUnknown && !u.SomeLocationLacksKey() {
+		u.Key.Sealed = nil // the stores are the key's home
+	}
+	for _, event := range u.Events {
+		for _, channel := range u.settings.Channels {
+			u.Outbox = append(u.Outbox, newDelivery(event, "", channel))
+		}
+	}
+	return u.steps
+}
+
+func (u *Update) probeKeys() {
+	for _, r := range u.Rotations {
+		if r.State == Probing {
+			u.lease(&r.Probe, Step{Kind: ProbeSubmittedKey, Rotation: r})
+		}
+	}
+	if u.Key.Status == KeyUnknown {
+		u.lease(&u.Key.Probe, Step{Kind: ProbeForcedKey})
+	}
+}
+
+func (u *Update) syncLocations() {
+	for _, l := range u.Locations {
+		// Drift that a check left alone waits for the next check.
+		wanted := l.State == LocationPending || l.State == LocationFailing || l.State == LocationDrifted && l.Required
+		if wanted && u.HasUsableKey() {
+			u.lease(&l.Sync, Step{Kind: SyncLocation, Location: l})
+		}
+	}
+}
+
+// advanceRotation takes the rotation of the current key from swapping to done.
+func (u *Update) advanceRotation(r *Rotation) {
+	r.Locations = r.Locations[:0]
+	for _, l := range u.Locations {
+		r.Locations = append(r.Locations, l.LocationStatus)
+	}
+	confirmed := u.updateReceipts(r)
+	if u.SomeLocationLacksKey() {
+		r.moveTo(Swapping)
+		return
+	}
+	r.moveTo(Notifying)
+	if !r.Verified {
+		u.lease(&r.Probe, Step{Kind: VerifyRotation})
+	} else if confirmed {
+		u.end(r, Done, "")
+	}
+}
+
+// stallAfter is how long a rotation may take before the channels hear of it.
+const stallAfter = 5 * time.Minute
+
+func (u *Update) reportStalls() {
+	for _, r := range u.Rotations {
+		at := r.ReceivedAt.Add(stallAfter)
+		if r.State == Probing {
+			at = later(at, r.KeepUntil.Add(2*time.Minute)) // giving up an issuer's key is reported by itself
+		}
+		if r.State.Open() && r.State != AwaitingKey && !r.Stalled && u.due(at) {
+			r.Stalled = true
+			u.raise(EventRotationStalled, r, "The rotation is unfinished after five minutes. %s", r.Summary())
+		}
+	}
+}
+
+// due reports whether a time has come. If not, the shop is woken when it has.
+func (u *Update) due(at time.Time) bool {
+	if !at.After(u.now) {
+		return true
+	}
+	if u.WakeAt.IsZero() || at.Before(u.WakeAt) {
+		u.WakeAt = at
+	}
+	return false
+}
+
+// lease asks for a step, unless it is under way or backing off.
+func (u *Update) lease(a *Attempt, step Step) {
+	u.Busy = true
+	if u.due(a.At) {
+		a.At = u.now.Add(Lease)
+		u.due(a.At)
+		u.steps = append(u.steps, step)
+	}
+}
+
+// DropLeases lets every unfinished step start again at once, as after a restart. A call to
+// an issuer may be another node's, so it counts as interrupted only if this node is alone.
+func (u *Update) DropLeases(alone bool) {
+	u.Key.Probe.At, u.Calendar.Preflight.At = never, never
+	for _, r := range u.Rotations {
+		r.Probe.At = never
+	}
+	for _, l := range u.Locations {
+		l.Sync.At = never
+	}
+	if u.Call != nil && u.Call.State != callUnderWay {
+		u.Call.Next.At = never
+	} else if u.Call != nil && alone {
+		u.Call.interrupt()
+	}
+}
+
+func (u *Update) nextSerial() Serial {
+	u.Serial++
+	return u.Serial
+}
+
+// Reseal passes every sealed thing of a shop through reseal.
+func (u *Update) Reseal(reseal func(seal.Box) (seal.Box, error)) (err error) {
+	boxes := []*seal.Box{&u.Key.Sealed}
+	for i := range u.Fallback {
+		boxes = append(boxes, &u.Fallback[i].Box)
+	}
+	for _, r := range u.Rotations {
+		boxes = append(boxes, &r.Sealed)
+	}
+	for _, c := range u.Consumers {
+		boxes = append(boxes, &c.Webhook)
+	}
+	for _, box := range boxes {
+		if *box, err = reseal(*box); err != nil {
+			return err
+		}
+	}
+	return nil
+}
