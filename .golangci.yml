@@ -49,6 +49,10 @@ linters:
           files: ["**/internal/server/access/*.go", "**/internal/server/config/*.go", "**/internal/cli/*.go", "**/internal/agent/**", "!$test"]
           deny:
             - {pkg: github.com/keyrelay/keyrelay/internal/rotation, desc: names and rules are in internal/shop}
+        agent:
+          files: ["**/internal/agent/**", "**/client/*.go", "!$test"]
+          deny:
+            - {pkg: github.com/keyrelay/keyrelay/internal/server, desc: the agent reaches the server only over HTTP}
         console:
           files: ["**/internal/server/console/*.go"]
           deny:

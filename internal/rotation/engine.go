@@ -101,7 +101,7 @@ func (e *Engine) update(ctx context.Context, name shop.Name, change func(*shop.U
 		if err := change(u); err != nil {
 			return err
 		}
-		e.sealWhileOwed(s)
+		e.sealIfLocationLacksKey(s)
 		steps = u.Advance()
 		return nil
 	})
@@ -115,9 +115,9 @@ func (e *Engine) update(ctx context.Context, name shop.Name, change func(*shop.U
 	return u.Shop, nil
 }
 
-// sealWhileOwed puts the current key back in the ledger if a location lacks it, so that it
+// sealIfLocationLacksKey puts the current key back in the ledger if a location lacks it, so that it
 // survives a restart even if the other locations lose it too.
-func (e *Engine) sealWhileOwed(s *shop.Shop) {
+func (e *Engine) sealIfLocationLacksKey(s *shop.Shop) {
 	if s.Key.Sealed == nil && s.SomeLocationLacksKey() {
 		s.Key.Sealed = e.seal(e.keys.find(s.Name, s.Key.Fingerprint)).Box
 	}

@@ -19,8 +19,8 @@ var (
 	// ErrKeyInDoubt is returned to readers while a store has what may be the key's
 	// successor, and the vendor has not accepted either.
 	ErrKeyInDoubt = errors.New("a store holds a key that Keyrelay does not know, and the recorded one may be dead")
-	// ErrKeyNotHeld is returned by HeldKey for a key that Key would have to wait for.
-	ErrKeyNotHeld = errors.New("the key has to be loaded")
+	// ErrKeyNotCached is returned by CachedKey for a key that Key would have to wait for.
+	ErrKeyNotCached = errors.New("the key has to be loaded")
 	// ErrKeyLost is returned when every store answered, and none has it.
 	ErrKeyLost = errors.New("no store has the current key any more; run a check to adopt what they hold, or rotate")
 )
@@ -29,8 +29,8 @@ var (
 func (e *Engine) Key(ctx context.Context, name shop.Name, known apikey.Fingerprint) (apikey.Key, shop.Head, error) {
 	// Loading the key takes time, so the head is read again afterwards.
 	for {
-		key, head, err := e.HeldKey(ctx, name, known)
-		if !errors.Is(err, ErrKeyNotHeld) {
+		key, head, err := e.CachedKey(ctx, name, known)
+		if !errors.Is(err, ErrKeyNotCached) {
 			return key, head, err
 		}
 		err = e.runShared(ctx, fmt.Sprint("load ", name, " ", head.Fingerprint), func(ctx context.Context) error { return e.loadKey(ctx, name) })
@@ -40,8 +40,8 @@ func (e *Engine) Key(ctx context.Context, name shop.Name, known apikey.Fingerpri
 	}
 }
 
-// HeldKey is Key, but waits for neither a store nor the vendor.
-func (e *Engine) HeldKey(ctx context.Context, name shop.Name, known apikey.Fingerprint) (apikey.Key, shop.Head, error) {
+// CachedKey is Key, but waits for neither a store nor the vendor.
+func (e *Engine) CachedKey(ctx context.Context, name shop.Name, known apikey.Fingerprint) (apikey.Key, shop.Head, error) {
 	head, err := e.Ledger.Head(ctx, name)
 	switch {
 	case err != nil:
@@ -53,7 +53,7 @@ func (e *Engine) HeldKey(ctx context.Context, name shop.Name, known apikey.Finge
 	}
 	key := e.keys.servable(name, head.Fingerprint)
 	if key.IsZero() {
-		return apikey.Key{}, head, ErrKeyNotHeld
+		return apikey.Key{}, head, ErrKeyNotCached
 	}
 	return key, head, nil
 }

@@ -27,8 +27,8 @@ func (e *Engine) probeSubmittedKey(ctx context.Context, seen *shop.Shop, r *shop
 		found.ProbeResult = e.probeAndConfirm(ctx, seen, key, Urgent)
 	}
 	found.Ignored = found.Status == shop.KeyUnknown && <-vendorAnswers
-	if seen.HasRival(r, found.Status) {
-		found.Rival = e.probeCurrent(ctx, seen, Urgent)
+	if seen.WouldReplaceLaterKey(r, found.Status) {
+		found.LaterKey = e.probeCurrent(ctx, seen, Urgent)
 	}
 	if r.Force && found.Status == shop.KeyUnknown {
 		briefly, cancel := context.WithTimeout(ctx, time.Second) // a store that is stuck is not waited for

@@ -28,14 +28,14 @@ func (s *Server) keepHouse(life context.Context, db *ledger.Ledger, trail *audit
 		for {
 			select {
 			case <-ctx.Done():
-				s.check("saving heartbeats", db.SaveHeartbeats(life))
-				s.check("writing the audit trail", trail.Flush(life))
+				s.logIfError("saving heartbeats", db.SaveHeartbeats(life))
+				s.logIfError("writing the audit trail", trail.Flush(life))
 				return
 			case <-often:
-				s.check("saving heartbeats", db.SaveHeartbeats(life))
+				s.logIfError("saving heartbeats", db.SaveHeartbeats(life))
 			case <-seldom:
-				s.check("writing the audit trail", trail.Turn(ctx))
-				s.check("dropping old history", db.Prune(ctx, s.Now().Add(-historyRetention)))
+				s.logIfError("writing the audit trail", trail.StartPeriod(ctx))
+				s.logIfError("dropping old history", db.Prune(ctx, s.Now().Add(-historyRetention)))
 			}
 		}
 	})

@@ -61,6 +61,6 @@ func (s *Server) serve(life context.Context, listener net.Listener, handler http
 		drain()
 		ctx, cancel := context.WithTimeout(life, shutdownGrace)
 		defer cancel()
-		s.check("shutting down", errors.Join(server.Shutdown(ctx), server.Close()))
+		s.logIfError("shutting down", errors.Join(server.Shutdown(ctx), server.Close()))
 	})
 }

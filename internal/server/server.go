@@ -83,7 +83,7 @@ func (s *Server) start(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	s.onClose(func() { s.check("closing the database", db.Close()) })
+	s.onClose(func() { s.logIfError("closing the database", db.Close()) })
 	secrets, err := s.loadSecrets(ctx, db)
 	if err != nil {
 		return err
@@ -161,7 +161,7 @@ func openLedger(ctx context.Context, c *config.Config, log *slog.Logger) (*ledge
 	return db, nil
 }
 
-func (s *Server) check(doing string, err error) {
+func (s *Server) logIfError(doing string, err error) {
 	if err != nil && !errors.Is(err, net.ErrClosed) {
 		s.Log.Error(doing, "error", err)
 	}

@@ -20,13 +20,13 @@ import (
 	"github.com/keyrelay/keyrelay/providers/vault"
 )
 
-// backends has a line for each type of store.
-var backends = map[string]opener{
-	"vault":   backend(vault.New),
-	"aws":     backend(aws.New),
-	"azure":   backend(azure.New),
-	"doppler": backend(doppler.New),
-	"github":  backend(github.New),
+// storeTypes has a line for each type of store.
+var storeTypes = map[string]opener{
+	"vault":   openerFor(vault.New),
+	"aws":     openerFor(aws.New),
+	"azure":   openerFor(azure.New),
+	"doppler": openerFor(doppler.New),
+	"github":  openerFor(github.New),
 }
 
 // localDir is the local store's folder in the data directory.
@@ -34,7 +34,7 @@ const localDir = "local"
 
 type opener func(ctx context.Context, c *config.Config, name shop.StoreName) (providers.Provider, error)
 
-func backend[Config any, Store providers.Provider](open func(context.Context, Config) (Store, error)) opener {
+func openerFor[Config any, Store providers.Provider](open func(context.Context, Config) (Store, error)) opener {
 	return func(ctx context.Context, c *config.Config, name shop.StoreName) (providers.Provider, error) {
 		own, err := config.DecodeStore[Config](c, name)
 		if err != nil {
@@ -59,9 +59,9 @@ func openStores(ctx context.Context, c *config.Config, masterKey string) (map[sh
 		stores[shop.LocalStore] = rotation.Store{Provider: store}
 	}
 	for _, name := range slices.Sorted(maps.Keys(c.Stores)) {
-		open, ok := backends[c.Stores[name].Type]
+		open, ok := storeTypes[c.Stores[name].Type]
 		if !ok {
-			return nil, c.Mistake(fmt.Errorf("must be one of %s", strings.Join(slices.Sorted(maps.Keys(backends)), ", ")), "stores", string(name), "type")
+			return nil, c.Mistake(fmt.Errorf("must be one of %s", strings.Join(slices.Sorted(maps.Keys(storeTypes)), ", ")), "stores", string(name), "type")
 		}
 		provider, err := open(ctx, c, name)
 		if err != nil {

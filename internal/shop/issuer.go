@@ -10,12 +10,12 @@ import (
 // vendor may be slow to know it, and it exists nowhere else.
 const issuerKeyGrace = 5 * time.Minute
 
-// A Call is a shop's dealings with its issuer. Each call kills the shop's key,
+// An IssuerCall is a shop's dealings with its issuer. Each call kills the shop's key,
 // so it is the one step that must not simply be repeated. It is recorded before it
 // is made. If its outcome is unknown, it is repeated only when the old key, which
 // worked just before it, has died: until then it may yet land, and would kill the
 // key of the next call.
-type Call struct {
+type IssuerCall struct {
 	Serial     Serial     `json:"serial,omitempty"`
 	Rotation   RotationID `json:"rotation"`
 	State      callState  `json:"state"`
@@ -86,7 +86,7 @@ func (u *Update) advanceCall() {
 func (u *Update) wantCall(r *Rotation) {
 	if u.Call == nil {
 		r.Problem = ""
-		u.Call = &Call{Serial: u.nextSerial(), State: callWanted, Generation: u.Key.Generation}
+		u.Call = &IssuerCall{Serial: u.nextSerial(), State: callWanted, Generation: u.Key.Generation}
 	}
 	u.Call.Rotation = r.ID
 	if u.Call.State == callUnsettled && u.Call.Reported {
@@ -95,11 +95,11 @@ func (u *Update) wantCall(r *Rotation) {
 }
 
 // isStill reports whether nothing has become of a call since a step saw it.
-func (c *Call) isStill(seen *Call) bool {
+func (c *IssuerCall) isStill(seen *IssuerCall) bool {
 	return c != nil && c.Serial == seen.Serial && c.Count == seen.Count && c.State == seen.State
 }
 
-func (c *Call) interrupt() {
+func (c *IssuerCall) interrupt() {
 	c.State = callUnsettled
 	c.Next = Attempt{}
 	c.Failure = "the server stopped during the call"

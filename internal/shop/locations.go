@@ -53,8 +53,8 @@ type Location struct {
 	LocationStatus
 	Overwrite bool `json:"overwrite,omitempty"`
 
-	// Version had the key with Fingerprint. It may have it still when the
-	// location has been overwritten.
+	// Version is the store's version in which the key with Fingerprint was last seen. If
+	// someone overwrites the location, the key can still be read from that version.
 	Version     providers.Version  `json:"version,omitempty"`
 	Fingerprint apikey.Fingerprint `json:"fingerprint,omitempty"`
 

@@ -45,7 +45,7 @@ type Rotation struct {
 	OpenedAhead bool `json:"opened_ahead,omitempty"` // it began without a key
 	Scheduled   bool `json:"scheduled,omitempty"`    // it answers the schedule, whatever opened it
 	Issuing     bool `json:"issuing,omitempty"`      // an issuer, and not a person, is to bring the key
-	Forced      bool `json:"forced,omitempty"`
+	Forced      bool `json:"forced,omitempty"`       // force overrode a verdict or a preflight
 
 	Candidate
 	Generation  Generation `json:"generation,omitempty"`
@@ -80,8 +80,10 @@ func (r *Rotation) Starter() string {
 // readyAt is when the rotation last got past preflight, or zero if it never has.
 func (r *Rotation) readyAt() time.Time { return later(r.PreflightAt, r.OverriddenAt) }
 
-// NeedsNoWait reports whether a rotation has ended or waits for a person.
-func (r *Rotation) NeedsNoWait() bool { return !r.State.Open() || r.State == AwaitingKey && !r.Issuing }
+// EndedOrAwaitsPerson reports whether a rotation has ended or waits for a person.
+func (r *Rotation) EndedOrAwaitsPerson() bool {
+	return !r.State.Open() || r.State == AwaitingKey && !r.Issuing
+}
 
 // TurnedDown reports whether a key that was submitted to this rotation was turned
 // down. The rotation may have gone on to take another.
@@ -92,11 +94,11 @@ func (r *Rotation) TurnedDown(key apikey.Fingerprint) bool {
 // A Candidate is the key that was submitted to a rotation.
 type Candidate struct {
 	Fingerprint apikey.Fingerprint `json:"fingerprint,omitempty"`
-	Sealed      seal.Box           `json:"sealed,omitempty"` // until its verdict
-	Submitted   Serial             `json:"submitted,omitempty"`
+	Sealed      seal.Box           `json:"sealed,omitempty"`    // until its verdict
+	Submitted   Serial             `json:"submitted,omitempty"` // orders it among the shop's submissions
 	SubmittedBy Principal          `json:"submitted_by,omitempty"`
 	ReceivedAt  time.Time          `json:"received_at,omitzero"`
-	Force       bool               `json:"force,omitempty"`
+	Force       bool               `json:"force,omitempty"`     // its sender asked for force
 	KeepUntil   time.Time          `json:"keep_until,omitzero"` // even if rejected
 	Probe       Attempt            `json:"probe,omitzero"`
 	Stalled     bool               `json:"stalled,omitempty"` // the channels know that it is slow

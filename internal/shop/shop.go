@@ -39,8 +39,8 @@ type Shop struct {
 	Retired  []RetiredKey `json:"retired,omitempty"`  // newest first
 	Fallback []SealedKey  `json:"fallback,omitempty"` // what a forced key replaced, until its verdict
 
-	Calendar Calendar `json:"calendar,omitzero"`
-	Call     *Call    `json:"call,omitempty"`
+	Calendar Calendar    `json:"calendar,omitzero"`
+	Call     *IssuerCall `json:"call,omitempty"`
 
 	CheckAt      time.Time `json:"check_at"`
 	CheckedAt    time.Time `json:"checked_at,omitzero"`

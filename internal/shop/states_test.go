@@ -54,8 +54,8 @@ func force(key apikey.Fingerprint) act {
 func probed(key apikey.Fingerprint, verdict KeyStatus) act {
 	return func(u *Update) {
 		r, found := u.rotationOf(key), SubmittedProbe{ProbeResult: ProbeResult{Status: verdict, Why: "a reason"}}
-		if u.HasRival(r, verdict) {
-			found.Rival.Status = u.Key.Status
+		if u.WouldReplaceLaterKey(r, verdict) {
+			found.LaterKey.Status = u.Key.Status
 		}
 		u.RecordSubmittedProbe(u.Shop, r, found)
 	}

@@ -63,22 +63,22 @@ type SubmittedProbe struct {
 	Unreadable bool
 	// Ignored says that the key got no verdict although the vendor was answering.
 	Ignored bool
-	// Rival is the verdict on the current key, if [Shop.HasRival] asked for one.
-	Rival ProbeResult
+	// LaterKey is the verdict on the current key, if [Shop.WouldReplaceLaterKey] asked for one.
+	LaterKey ProbeResult
 	// Replaced is the current key, sealed, if it was at hand. A forced key falls back on it.
 	Replaced seal.Box
 }
 
-// HasRival reports whether r's key would now replace a key that was submitted after it.
+// WouldReplaceLaterKey reports whether r's key would now replace a key that was submitted after it.
 // That key has won the race, and stays if it works, so it has to be probed too.
-func (s *Shop) HasRival(r *Rotation, verdict KeyStatus) bool {
+func (s *Shop) WouldReplaceLaterKey(r *Rotation, verdict KeyStatus) bool {
 	return s.Key.Submitted > r.Submitted && (verdict == KeyAccepted || verdict == KeyUnknown && r.Force)
 }
 
 // RecordSubmittedProbe decides what becomes of a submitted key, and reports whether it
 // was committed. Seen and probed are the shop and the rotation as the step saw them.
 func (u *Update) RecordSubmittedProbe(seen *Shop, probed *Rotation, found SubmittedProbe) (committed bool) {
-	rival := cmp.Or(found.Rival.Status, KeyRejected)
+	laterKey := cmp.Or(found.LaterKey.Status, KeyRejected)
 	switch r := u.Rotation(probed.ID); {
 	case r == nil || r.State != Probing || r.Fingerprint != probed.Fingerprint:
 		// Another run of this step has settled it.
@@ -86,11 +86,11 @@ func (u *Update) RecordSubmittedProbe(seen *Shop, probed *Rotation, found Submit
 		u.dropRejectedKey(r, found.Why)
 	case u.Key.Generation != seen.Key.Generation:
 		r.Probe = Attempt{} // the key that came between may have killed this one
-	case found.Status == KeyUnknown && (!r.Force || found.Unreadable || rival != KeyRejected):
+	case found.Status == KeyUnknown && (!r.Force || found.Unreadable || laterKey != KeyRejected):
 		u.probeAgain(r, found.ProbeResult, found.Ignored)
-	case rival == KeyUnknown:
-		u.probeAgain(r, found.Rival, false)
-	case rival == KeyAccepted:
+	case laterKey == KeyUnknown:
+		u.probeAgain(r, found.LaterKey, false)
+	case laterKey == KeyAccepted:
 		r.warn("this key works too; revoke it in the vendor's dashboard")
 		u.end(r, Superseded, "a key that was submitted later also works, and stays")
 	case found.Status == KeyAccepted && r.Fingerprint == u.Key.Fingerprint:
@@ -117,8 +117,9 @@ func (u *Update) probeAgain(r *Rotation, result ProbeResult, ignored bool) {
 	r.Probe.retry(u.now, longest, result.RetryAfter)
 }
 
-// dropRejectedKey forgets a submitted key that the vendor has rejected. Apart from an admin's
-// forced cancellation, it is the only place that drops a key with no better one at hand.
+// dropRejectedKey forgets a submitted key that the vendor has rejected, an issuer's only after
+// issuerKeyGrace. Apart from an admin's forced cancellation, it is the only place that drops
+// a key with no better one at hand.
 func (u *Update) dropRejectedKey(r *Rotation, why string) {
 	if u.now.Before(r.KeepUntil) {
 		u.noteProblem(r, EntryProbe, why+"; it came from the issuer, so it is kept and tried again")

@@ -97,9 +97,9 @@ func (a *api) readKey(ctx context.Context, who *caller, known apikey.Fingerprint
 
 // readCurrent checks the token again only if the key has to be loaded.
 func (a *api) readCurrent(ctx context.Context, who *caller) (reading, error) {
-	key, head, err := a.Engine.HeldKey(ctx, who.Shop, "")
+	key, head, err := a.Engine.CachedKey(ctx, who.Shop, "")
 	switch {
-	case errors.Is(err, rotation.ErrKeyNotHeld):
+	case errors.Is(err, rotation.ErrKeyNotCached):
 		return a.waitAlone(ctx, who, "", 0)
 	case err != nil:
 		return reading{}, err

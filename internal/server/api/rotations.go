@@ -67,7 +67,7 @@ func (a *api) rotate(ctx context.Context, in *struct {
 	if err != nil {
 		return nil, err
 	}
-	r = a.await(ctx, r, wait, (*shop.Rotation).NeedsNoWait)
+	r = a.await(ctx, r, wait, (*shop.Rotation).EndedOrAwaitsPerson)
 	if r.State == shop.Failed || r.State == shop.Rejected {
 		return nil, keyRejected(r, r.Summary())
 	}
@@ -83,7 +83,7 @@ func (a *api) submit(ctx context.Context, shopName shop.Name, text string, reque
 	if err != nil {
 		return nil, notSaved(err)
 	}
-	r = a.await(ctx, r, wait, func(r *shop.Rotation) bool { return r.NeedsNoWait() || r.TurnedDown(key.Fingerprint()) })
+	r = a.await(ctx, r, wait, func(r *shop.Rotation) bool { return r.EndedOrAwaitsPerson() || r.TurnedDown(key.Fingerprint()) })
 	if r.TurnedDown(key.Fingerprint()) || r.State == shop.Failed {
 		why := r.Summary()
 		if r.State != shop.AwaitingKey && r.Fingerprint != key.Fingerprint() {

@@ -121,9 +121,9 @@ func (t *Trail) Flush(ctx context.Context) error {
 	return err
 }
 
-// Turn flushes and starts a new period: denials are listed again, and what was
+// StartPeriod flushes, and starts a new period: denials are listed again, and what was
 // not repeated for a whole period is forgotten.
-func (t *Trail) Turn(ctx context.Context) error {
+func (t *Trail) StartPeriod(ctx context.Context) error {
 	err := t.Flush(ctx)
 	t.mu.Lock()
 	defer t.mu.Unlock()

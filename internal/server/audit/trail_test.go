@@ -48,7 +48,7 @@ func TestReadsAreStillCountedAfterTheDatabaseWasAway(t *testing.T) {
 	store.down = true
 	for _, reads := range []int{0, 2, 0, 0} {
 		count(reads)
-		if err := trail.Turn(t.Context()); !errors.Is(err, errDown) {
+		if err := trail.StartPeriod(t.Context()); !errors.Is(err, errDown) {
 			t.Fatalf("with the database down: %v", err)
 		}
 	}
