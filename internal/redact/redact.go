@@ -35,7 +35,7 @@ var shapes = []finder{
 
 var registered struct {
 	sync.RWMutex
-	secrets []string // longest first, or a secret that contains another would be masked in part
+	secrets [][]byte // longest first, or a secret that contains another would be masked in part
 }
 
 // Register masks a credential that has no telling shape, such as a password
@@ -48,8 +48,8 @@ func Register(secret string) {
 	}
 	registered.Lock()
 	defer registered.Unlock()
-	registered.secrets = append(registered.secrets, secret)
-	slices.SortFunc(registered.secrets, func(a, b string) int { return len(b) - len(a) })
+	registered.secrets = append(registered.secrets, []byte(secret))
+	slices.SortFunc(registered.secrets, func(a, b []byte) int { return len(b) - len(a) })
 }
 
 // Bytes returns text with its secrets masked. It never changes text, and
@@ -58,8 +58,8 @@ func Bytes(text []byte) []byte {
 	registered.RLock()
 	defer registered.RUnlock()
 	for _, secret := range registered.secrets {
-		if bytes.Contains(text, []byte(secret)) {
-			text = bytes.ReplaceAll(text, []byte(secret), []byte(mask))
+		if bytes.Contains(text, secret) {
+			text = bytes.ReplaceAll(text, secret, []byte(mask))
 		}
 	}
 	for _, find := range shapes {
