@@ -46,12 +46,16 @@ func (f *Follower) switchTo(credential *Credential) (ok bool) {
 		f.ack.Problem = redact.Line(err.Error())
 	}
 	if f.ack != before {
-		select {
-		case f.ackNow <- struct{}{}:
-		default:
-		}
+		f.acknowledgeSoon()
 	}
 	return err == nil
+}
+
+func (f *Follower) acknowledgeSoon() {
+	select {
+	case f.ackNow <- struct{}{}:
+	default:
+	}
 }
 
 // acknowledge tells the server how this instance stands, at each change and every
@@ -69,10 +73,18 @@ func (f *Follower) acknowledge() {
 	}
 	var pause backOff
 	for f.life.Err() == nil {
-		err := f.send(sending, false)
+		if f.nextAck().hasWaiting() {
+			sleep(f.life, time.Second, f.ackNow) // most often their answers come by then, and the counts are final
+		}
+		ack := f.nextAck()
+		err := f.send(sending, ack)
 		if err == nil {
 			pause = backOff{}
-			sleep(f.life, heartbeat, f.ackNow)
+			if ack.hasWaiting() {
+				sleep(f.life, askEvery, f.ackNow)
+			} else {
+				sleep(f.life, heartbeat, f.ackNow)
+			}
 			continue
 		}
 		if pause.last == 0 && f.life.Err() == nil {
@@ -80,19 +92,39 @@ func (f *Follower) acknowledge() {
 		}
 		pause.sleep(f.life, 15*time.Second, f.ackNow)
 	}
-	if err := f.send(sending, true); err != nil {
+	last := f.nextAck()
+	last.Leaving = true
+	if err := f.send(sending, last); err != nil {
 		f.options.Log.Warn("cannot say that this instance is stopping, so it will be taken for silent", "error", err)
 	}
 }
 
-// send does nothing for an instance that has had no key to try, and so is unknown to the server.
-func (f *Follower) send(ctx context.Context, leaving bool) error {
+func (a Ack) hasWaiting() bool { return a.Outage != nil && a.Outage.Waiting > 0 }
+
+func (f *Follower) nextAck() Ack {
 	f.mu.Lock()
 	ack := f.ack
 	f.mu.Unlock()
-	if ack == (Ack{}) {
+	ack.Instance = f.options.Instance
+	if f.carries.Load() {
+		ack.Outage = f.queue.report(ack.Fingerprint)
+	}
+	return ack
+}
+
+// send does nothing for an instance that has had no key to try, and so is unknown to the
+// server. It leaves out an outage that the server has, so that a heartbeat costs no write.
+func (f *Follower) send(ctx context.Context, ack Ack) error {
+	if ack.Fingerprint == "" && ack.Problem == "" {
 		return nil
 	}
-	ack.Instance, ack.Leaving = f.options.Instance, leaving
-	return f.client.Confirm(ctx, f.options.Shop, f.options.Consumer, ack)
+	whole := ack
+	if last := f.lastAck; ack.Outage != nil && last.Outage != nil && *ack.Outage == *last.Outage && ack.Fingerprint == last.Fingerprint {
+		ack.Outage = nil
+	}
+	err := f.client.Confirm(ctx, f.options.Shop, f.options.Consumer, ack)
+	if err == nil {
+		f.lastAck = whole
+	}
+	return err
 }

@@ -100,13 +100,21 @@ func do(ctx context.Context, c *Client, r request) error {
 	return err
 }
 
+func (c *Client) token() (string, error) {
+	if c.TokenFile == "" {
+		return strings.TrimSpace(c.Token), nil
+	}
+	token, err := textfile.ReadSecret(c.TokenFile)
+	if err != nil {
+		return "", fmt.Errorf("reading the token: %w", err)
+	}
+	return token, nil
+}
+
 func (c *Client) send(ctx context.Context, r request) (*http.Response, error) {
-	token := c.Token
-	if c.TokenFile != "" {
-		var err error
-		if token, err = textfile.ReadSecret(c.TokenFile); err != nil {
-			return nil, fmt.Errorf("reading the token: %w", err)
-		}
+	token, err := c.token()
+	if err != nil {
+		return nil, err
 	}
 	target := strings.TrimRight(c.Addr, "/") + r.path
 	if len(r.query) > 0 {
@@ -116,7 +124,7 @@ func (c *Client) send(ctx context.Context, r request) (*http.Response, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%q is not a server's address", redact.Line(c.Addr))
 	}
-	request.Header.Set("Authorization", "Bearer "+strings.TrimSpace(token))
+	request.Header.Set("Authorization", "Bearer "+token)
 	request.Header.Set("User-Agent", version.UserAgent)
 	if r.body != nil {
 		request.Header.Set("Content-Type", "application/json")

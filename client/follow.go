@@ -7,7 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net/http"
+	"net/url"
 	"os"
 	"strings"
 	"sync"
@@ -37,6 +37,8 @@ type FollowOptions struct {
 	// time. A key is acknowledged once it has returned nil; until then it is
 	// called again, with the newest key, and its error shows in the shop's status.
 	OnChange func(context.Context, *Credential) error
+	// Cache is optional. Its key is used if the server does not answer at the start.
+	Cache *Cache
 	// Log is slog.Default() unless set.
 	Log *slog.Logger
 }
@@ -52,6 +54,12 @@ type Follower struct {
 	latest        atomic.Pointer[followedKey]
 	ackNow        chan struct{}
 	acknowledging sync.WaitGroup
+	lastAck       Ack // that the server has; only acknowledge uses it
+
+	// These belong to the follower's Transports, all of which share them.
+	carries     atomic.Bool // there is one, and it has been used
+	queue       queue
+	connections connections
 
 	mu        sync.Mutex
 	ack       Ack // the key in use, and why a newer one is not
@@ -65,7 +73,7 @@ type followedKey struct {
 	*Credential               // nil before the first key
 	replaced    chan struct{} // closed when there is a newer one
 	origin      origin        // the vendor's
-	rejection   rejectionState
+	basePath    string        // of the vendor's URL
 }
 
 // Follow follows a shop's key until ctx ends or [Follower.Close] is called. It does
@@ -79,6 +87,8 @@ func (c *Client) Follow(ctx context.Context, options FollowOptions) *Follower {
 	f := &Follower{client: c, options: options, ackNow: make(chan struct{}, 1), refused: make(chan struct{})}
 	f.life, f.stop = context.WithCancel(ctx)
 	f.latest.Store(&followedKey{replaced: make(chan struct{})})
+	f.queue = queue{follower: f, outage: &outage{}, limited: map[string]time.Time{}}
+	context.AfterFunc(f.life, f.queue.wake)
 	go f.poll()
 	go f.apply()
 	if options.Consumer != "" {
@@ -100,6 +110,43 @@ func (f *Follower) Close() {
 func (f *Follower) Current(ctx context.Context) (*Credential, error) {
 	h, err := f.first(ctx)
 	return h.Credential, err
+}
+
+// Latest is Current without the wait. It returns nil before the first key.
+func (f *Follower) Latest() *Credential { return f.latest.Load().Credential }
+
+// A FollowerStatus is how a Follower stands, for health checks and metrics.
+type FollowerStatus struct {
+	// ServerError is why the last request for the key failed, or nil.
+	ServerError error
+	// Declined says that the server gave that error itself: it refuses this caller, or has no key.
+	Declined bool
+	// KeyRefused says that the vendor is answering 401 to the current key.
+	KeyRefused bool
+	// PersonRotating says that a person is about to replace the key that is refused.
+	PersonRotating bool
+	// Held and Failed count requests as an [Outage] does, since the Follower began.
+	Held, Failed int64
+	// Waiting is how many requests are being held now.
+	Waiting int
+}
+
+// Status returns how the Follower stands.
+func (f *Follower) Status() FollowerStatus {
+	f.mu.Lock()
+	status := FollowerStatus{ServerError: f.lastErr, Declined: f.lastErr != nil && !isOutage(f.lastErr)}
+	f.mu.Unlock()
+	q := &f.queue
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	status.KeyRefused, status.Held, status.Failed = q.rejection.inDoubt(), q.held, q.failed
+	status.PersonRotating = status.KeyRefused && q.outage.person
+	for _, t := range q.tickets {
+		if t.waits() {
+			status.Waiting++
+		}
+	}
+	return status
 }
 
 func (f *Follower) first(ctx context.Context) (*followedKey, error) {
@@ -126,14 +173,19 @@ func (f *Follower) first(ctx context.Context) (*followedKey, error) {
 // from a backup counts from a lower one.
 func (f *Follower) poll() {
 	var pause backOff
+	known := noKey
 	// The first poll does not wait, so that a shop with no key is reported at once.
 	for wait := time.Duration(0); f.life.Err() == nil; {
-		old := f.latest.Load()
-		credential, err := f.fetch(old, wait)
+		credential, err := f.fetch(known, wait)
+		if f.life.Err() != nil {
+			return
+		}
+		f.options.Cache.record(f.options.Shop, credential, err, f.options.Log)
 		if credential != nil {
-			f.options.Log.Info("following the key", "generation", credential.Generation, "fingerprint", credential.Fingerprint, "status", credential.KeyStatus)
-			f.latest.Store(&followedKey{Credential: credential, origin: parseOrigin(credential.APIURL), replaced: make(chan struct{})})
-			close(old.replaced)
+			known = credential.Fingerprint
+			f.take(credential)
+		} else if f.Latest() == nil && isOutage(err) {
+			f.take(f.options.Cache.fallBack(f.options.Shop, err, f.options.Log))
 		}
 		switch {
 		case errors.Is(err, context.Canceled):
@@ -151,16 +203,31 @@ func (f *Follower) poll() {
 	}
 }
 
-func (f *Follower) fetch(old *followedKey, wait time.Duration) (*Credential, error) {
-	ctx, cancel := context.WithCancel(f.life)
+// take makes a key the current one, unless it is nil or the cache has brought it already.
+func (f *Follower) take(credential *Credential) {
+	old := f.latest.Load()
+	if credential == nil || old.Credential != nil && old.Fingerprint == credential.Fingerprint && old.APIURL == credential.APIURL {
+		return
+	}
+	f.options.Log.Info("following the key", "generation", credential.Generation, "fingerprint", credential.Fingerprint, "status", credential.KeyStatus)
+	key := &followedKey{Credential: credential, replaced: make(chan struct{})}
+	if vendor, err := url.Parse(credential.APIURL); err == nil { // otherwise no request gets the key
+		key.origin, key.basePath = originOf(vendor), strings.TrimRight(vendor.Path, "/")
+	}
+	f.queue.replaceKey(key)
+	close(old.replaced)
+}
+
+func (f *Follower) fetch(known apikey.Fingerprint, wait time.Duration) (*Credential, error) {
+	patience := callTimeout + wait
+	if f.Latest() == nil && f.options.Cache.has(f.options.Shop) {
+		patience = cachePatience
+	}
+	ctx, cancel := context.WithTimeout(f.life, patience)
 	defer cancel()
 	f.mu.Lock()
 	f.interrupt = cancel
 	f.mu.Unlock()
-	known := noKey
-	if old.Credential != nil {
-		known = old.Fingerprint
-	}
 	credential, err := f.client.AwaitKey(ctx, f.options.Shop, known, wait)
 	if credential != nil && credential.Key.IsZero() {
 		return nil, fmt.Errorf("the reply of %s holds no key; check the address", f.client.Addr)
@@ -183,8 +250,7 @@ func (f *Follower) noteFailure(err error) {
 		f.options.Log.Warn("cannot get the key; trying again", "error", err)
 	}
 	f.lastErr = err
-	problem, _ := errors.AsType[*Problem](err)
-	if problem != nil && problem.Status < http.StatusInternalServerError && problem.Code != CodeNoKey && problem.Code != CodeUnavailable {
+	if isRefusal(err) {
 		select {
 		case <-f.refused:
 		default:

@@ -1,6 +1,9 @@
 package client
 
-import "errors"
+import (
+	"errors"
+	"net/http"
+)
 
 // A Code names a kind of error. Codes are stable, and more may be added.
 type Code string
@@ -53,3 +56,12 @@ func CodeOf(err error) Code {
 	}
 	return ""
 }
+
+// isRefusal reports whether the server itself has said no, so that retrying will not help.
+func isRefusal(err error) bool {
+	problem, _ := errors.AsType[*Problem](err)
+	return problem != nil && problem.Status < http.StatusInternalServerError && problem.Code != CodeNoKey && problem.Code != CodeUnavailable
+}
+
+// isOutage reports whether the server could not be asked for a key, or could not get at it.
+func isOutage(err error) bool { return err != nil && !isRefusal(err) && CodeOf(err) != CodeNoKey }

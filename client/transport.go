@@ -1,38 +1,41 @@
 package client
 
 import (
-	"bytes"
 	"cmp"
 	"context"
-	"io"
 	"net/http"
 	"net/url"
-	"slices"
 	"strings"
 	"time"
 
+	"github.com/keyrelay/keyrelay/internal/outbound"
 	"github.com/keyrelay/keyrelay/vendors"
 )
 
 const (
 	// KeyHeader is where the vendor expects the key.
 	KeyHeader = vendors.NeuroonKeyHeader
-	// DefaultHold is long enough for a person to click and paste, and shorter than
-	// the 30 s after which the vendor's sample clients give up.
+	// DefaultHold is shorter than the 30 s after which the vendor's sample clients give up.
 	DefaultHold = 25 * time.Second
+	// LongestHold takes the place of DefaultHold while a person is in the middle of a rotation.
+	LongestHold = 2 * time.Minute
 	// MaxReplay is the largest body that is kept for a replay, if the request has
 	// no GetBody of its own.
 	MaxReplay = 32 << 20
 )
 
-var canonicalKeyHeader = http.CanonicalHeaderKey(KeyHeader)
+var (
+	canonicalKeyHeader = http.CanonicalHeaderKey(KeyHeader)
+	vendor             = vendors.Neuroon()
+)
 
 // A Transport adds a shop's key to requests for the vendor, and carries them
 // through a rotation.
 //
 // The vendor's 401 means that a request was not carried out, so even a POST is
 // then sent again, with the newer key. If there is none yet, the request is held
-// until one comes. If none does, the caller gets the 401.
+// until one comes, and so are later requests. They then go out in the order of their
+// arrival, and a 429 that this causes is waited out. If no key comes, the caller gets the 401.
 //
 // A request for any other host, such as one that follows a redirect, goes out
 // without the key.
@@ -40,18 +43,15 @@ type Transport struct {
 	Follower *Follower
 	// Base is http.DefaultTransport unless set.
 	Base http.RoundTripper
-	// Hold is the longest that a request waits for a key, and DefaultHold unless
-	// set. If it is negative, requests are replayed but never held.
+	// Hold is the longest that a request waits. Unless it is set, that is DefaultHold, or
+	// LongestHold while a person is rotating the key. If it is negative, requests are
+	// replayed but never held.
 	Hold time.Duration
 }
 
 // RoundTrip implements http.RoundTripper.
 func (t *Transport) RoundTrip(request *http.Request) (*http.Response, error) {
-	base, hold := t.Base, cmp.Or(t.Hold, DefaultHold)
-	if base == nil {
-		base = http.DefaultTransport
-	}
-	key, err := t.firstKey(request.Context(), hold)
+	key, err := t.firstKey(request.Context())
 	if err != nil {
 		if request.Body != nil {
 			_ = request.Body.Close()
@@ -59,49 +59,92 @@ func (t *Transport) RoundTrip(request *http.Request) (*http.Response, error) {
 		return nil, err
 	}
 	if !key.isFor(request.URL) {
-		return base.RoundTrip(request)
+		return t.base().RoundTrip(request)
 	}
-	body, again, err := replayable(request)
+	body, err := newReplayableBody(request)
 	if err != nil {
 		return nil, err
 	}
-	var deadline time.Time
-	for {
-		response, err := base.RoundTrip(withKey(request, key, body))
-		if err != nil {
-			return nil, err
+	defer body.closeUnsent()
+	// Elsewhere at the vendor, a 401 says nothing about this key.
+	if !vendor.Proxy.Covers(strings.TrimPrefix(request.URL.Path, key.basePath)) {
+		return t.send(request, key, body)
+	}
+	return t.carry(request, key, body)
+}
+
+// carry sends a request until it has a reply that a rotation did not cause, or can wait no longer.
+func (t *Transport) carry(request *http.Request, key *followedKey, body *replayableBody) (response *http.Response, err error) {
+	queue := &t.Follower.queue
+	ticket := &ticket{arrived: time.Now(), path: request.URL.Path, hold: t.Hold, once: body.again == nil}
+	if !t.Follower.carries.Load() {
+		t.Follower.carries.Store(true)
+	}
+	defer func() {
+		if response == nil {
+			queue.leave(ticket, key, 0)
+		} else {
+			queue.leave(ticket, key, response.StatusCode)
 		}
-		response.Request = request // the one that was sent has the key in it
-		if response.StatusCode < http.StatusBadRequest {
-			key.rejection.clear()
-		}
-		// Elsewhere at the vendor, a 401 says nothing about this key.
-		if response.StatusCode != http.StatusUnauthorized || again == nil || !slices.ContainsFunc(vendors.Neuroon().Proxy.Paths, func(path string) bool { return strings.Contains(request.URL.Path, path) }) {
-			return response, nil
-		}
-		if deadline.IsZero() {
-			deadline = time.Now().Add(hold)
-		}
-		detach(response)
-		key = t.Follower.newer(request.Context(), key, deadline)
-		if key == nil || !key.isFor(request.URL) {
-			if err := request.Context().Err(); err != nil {
+	}()
+	for wait := queue.busy.Load(); ; wait = true {
+		if wait {
+			turn, err := queue.await(request.Context(), ticket)
+			if err != nil {
 				return nil, err
+			} else if turn.reply != nil {
+				return turn.reply.replyTo(request), nil
 			}
-			return response, nil
+			key = turn.key
 		}
-		if body, err = again(); err != nil {
+		if response, err = t.send(request, key, body); err != nil {
 			return nil, err
+		}
+		switch response.StatusCode {
+		case http.StatusUnauthorized:
+			if refusal := readRefusal(response); !queue.refused(ticket, key, refusal) {
+				return refusal.replyTo(request), nil
+			}
+		case http.StatusTooManyRequests:
+			pause := max(outbound.RetryAfter(response.Header.Get("Retry-After")), time.Second)
+			if refusal := readRefusal(response); !queue.rateLimited(ticket, key, pause) {
+				return refusal.replyTo(request), nil
+			}
+		default:
+			return response, nil
 		}
 	}
 }
 
-func (t *Transport) firstKey(ctx context.Context, hold time.Duration) (*followedKey, error) {
+// send makes one attempt.
+func (t *Transport) send(request *http.Request, key *followedKey, body *replayableBody) (response *http.Response, err error) {
+	connections := &t.Follower.connections
+	out := request.WithContext(connections.watch(request, body.again != nil))
+	out.Header, out.GetBody = headerWithKey(request, key), body.again
+	if out.Body, err = body.next(); err != nil {
+		return nil, err
+	}
+	if response, err = t.base().RoundTrip(out); err != nil {
+		return nil, err
+	}
+	connections.learn(response)
+	response.Request = request // the one that was sent has the key in it
+	return response, nil
+}
+
+func (t *Transport) base() http.RoundTripper {
+	if t.Base == nil {
+		return http.DefaultTransport
+	}
+	return t.Base
+}
+
+func (t *Transport) firstKey(ctx context.Context) (*followedKey, error) {
 	if key := t.Follower.latest.Load(); key.Credential != nil {
 		return key, nil
 	}
 	// Even a Transport that holds nothing needs time for its first key.
-	ctx, cancel := context.WithTimeout(ctx, max(hold, 5*time.Second))
+	ctx, cancel := context.WithTimeout(ctx, max(cmp.Or(t.Hold, DefaultHold), 5*time.Second))
 	defer cancel()
 	return t.Follower.first(ctx)
 }
@@ -109,15 +152,6 @@ func (t *Transport) firstKey(ctx context.Context, hold time.Duration) (*followed
 func (h *followedKey) isFor(target *url.URL) bool { return h.origin == originOf(target) }
 
 type origin struct{ scheme, host, port string }
-
-// parseOrigin matches no request if the URL is not one.
-func parseOrigin(raw string) origin {
-	u, err := url.Parse(raw)
-	if err != nil {
-		return origin{}
-	}
-	return originOf(u)
-}
 
 func originOf(u *url.URL) origin {
 	port := u.Port()
@@ -127,46 +161,21 @@ func originOf(u *url.URL) origin {
 	return origin{u.Scheme, strings.ToLower(u.Hostname()), cmp.Or(port, "80")}
 }
 
-func withKey(request *http.Request, key *followedKey, body io.ReadCloser) *http.Request {
-	out := *request
-	out.Body = body
-	out.Header = make(http.Header, len(request.Header)+1)
+func headerWithKey(request *http.Request, key *followedKey) http.Header {
+	header := make(http.Header, len(request.Header)+1)
 	for name, values := range request.Header {
-		if !strings.EqualFold(name, KeyHeader) {
-			out.Header[name] = values
+		switch {
+		case strings.EqualFold(name, KeyHeader):
+		case name == "Idempotency-Key" || name == "X-Idempotency-Key":
+			// Under this spelling net/http would repeat a POST that got no reply, and the
+			// vendor does not promise to notice a repeat.
+			header[strings.ToLower(name)] = values
+		default:
+			header[name] = values
 		}
 	}
-	out.Header[canonicalKeyHeader] = []string{key.Key.Reveal()}
-	return &out
-}
-
-// replayable returns the body to send first, and a way to get it again. That is
-// nil for a body too large to keep.
-func replayable(request *http.Request) (first io.ReadCloser, again func() (io.ReadCloser, error), err error) {
-	switch {
-	case request.Body == nil || request.Body == http.NoBody:
-		return request.Body, func() (io.ReadCloser, error) { return request.Body, nil }, nil
-	case request.GetBody != nil || request.ContentLength > MaxReplay:
-		return request.Body, request.GetBody, nil
+	if key.isFor(request.URL) { // the vendor's address may have changed while the request was held
+		header[canonicalKeyHeader] = []string{key.Key.Reveal()}
 	}
-	kept, err := io.ReadAll(io.LimitReader(request.Body, MaxReplay+1))
-	if err == nil && len(kept) > MaxReplay {
-		return readCloser{io.MultiReader(bytes.NewReader(kept), request.Body), request.Body}, nil, nil
-	}
-	_ = request.Body.Close()
-	again = func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(kept)), nil }
-	first, _ = again()
-	return first, again, err
-}
-
-type readCloser struct {
-	io.Reader
-	io.Closer
-}
-
-// detach reads a refusal into memory, so that a held request holds no connection.
-func detach(response *http.Response) {
-	body, _ := io.ReadAll(io.LimitReader(response.Body, 1<<20))
-	_ = response.Body.Close()
-	response.Body = io.NopCloser(bytes.NewReader(body))
+	return header
 }

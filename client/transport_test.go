@@ -1,6 +1,8 @@
 package client_test
 
 import (
+	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"io"
@@ -20,15 +22,24 @@ import (
 
 const syncURL = "https://vendor.example/api/plugin/shops/shop_a/products/sync"
 
+// alwaysRefused is a body that gets a 401 even with a key that works, as a request for
+// another shop's path may.
+const alwaysRefused = "always refused"
+
 // A network has a server and a vendor in memory, so that time can be synthetic.
 type network struct {
-	vendor *sandbox.Sandbox
+	vendor    *sandbox.Sandbox
+	transport *client.Transport
 
 	mu           sync.Mutex
 	key          apikey.Key
 	changed      chan struct{}
 	down         bool
+	person       bool // is in the middle of a rotation
 	checks, acks int
+	outage       *client.Outage // the last that was reported
+	sent         []string       // the bodies that reached the vendor, in order
+	strays       int            // 401s that the vendor has yet to give for no reason
 	strayKeys    int
 }
 
@@ -51,17 +62,31 @@ func (n *network) RoundTrip(r *http.Request) (*http.Response, error) {
 	defer n.mu.Unlock()
 	switch last := r.URL.Path[strings.LastIndex(r.URL.Path, "/"):]; {
 	case r.URL.Scheme+"://"+r.URL.Host == "https://vendor.example":
-		n.vendor.ServeHTTP(w, r)
+		body, _ := io.ReadAll(r.Body)
+		n.sent, r.Body = append(n.sent, string(body)), io.NopCloser(bytes.NewReader(body))
+		if n.strays > 0 || string(body) == alwaysRefused {
+			n.strays = max(0, n.strays-1)
+			w.WriteHeader(http.StatusUnauthorized)
+		} else {
+			n.vendor.ServeHTTP(w, r)
+		}
 	case r.URL.Host != "keyrelay.example":
 		n.strayKeys += len(r.Header.Values(client.KeyHeader))
 	case n.down:
 		return nil, errors.New("connection refused")
 	case last == "/ack":
 		n.acks++
+		var ack client.Ack
+		_ = json.NewDecoder(r.Body).Decode(&ack)
+		n.outage = cmp.Or(ack.Outage, n.outage)
 		w.WriteHeader(http.StatusNoContent)
 	case last == "/check":
 		n.checks++
-		_ = json.NewEncoder(w).Encode(client.Shop{Fingerprint: n.key.Fingerprint(), KeyStatus: client.KeyRejected})
+		shop := client.Shop{Fingerprint: n.key.Fingerprint(), KeyStatus: client.KeyRejected, PersonRotating: n.person}
+		if keys := n.vendor.Keys(); n.key.Equal(keys[len(keys)-1]) {
+			shop.KeyStatus = client.KeyAccepted
+		}
+		_ = json.NewEncoder(w).Encode(shop)
 	default:
 		if changed := n.changed; r.URL.Query().Get("known") == string(n.key.Fingerprint()) {
 			n.mu.Unlock()
@@ -82,16 +107,16 @@ func (n *network) RoundTrip(r *http.Request) (*http.Response, error) {
 // inBubble runs a test with a post function, which returns the status and how long it took.
 func inBubble(t *testing.T, test func(t *testing.T, n *network, post func(url, body string) (int, time.Duration))) {
 	synctest.Test(t, func(t *testing.T) {
-		n := &network{vendor: sandbox.New(sandbox.Options{NoRateLimits: true}), changed: make(chan struct{})}
+		n := &network{vendor: sandbox.New(sandbox.Options{}), changed: make(chan struct{})}
 		n.commit(n.vendor.Rotate("shop_a"))
 		server := &client.Client{Addr: "https://keyrelay.example", HTTPClient: &http.Client{Transport: n}}
 		follower := server.Follow(t.Context(), client.FollowOptions{Shop: "acme", Consumer: "app", Log: slog.New(slog.DiscardHandler)})
-		transport := &client.Transport{Follower: follower, Base: n}
+		n.transport = &client.Transport{Follower: follower, Base: n}
 		test(t, n, func(url, body string) (int, time.Duration) {
 			start := time.Now()
 			// A plain reader, so that the request has no GetBody.
 			request, _ := http.NewRequestWithContext(t.Context(), http.MethodPost, url, io.MultiReader(strings.NewReader(body)))
-			response, err := transport.RoundTrip(request)
+			response, err := n.transport.RoundTrip(request)
 			if err != nil {
 				t.Error(err)
 				return 0, 0

@@ -60,6 +60,7 @@ type Shop struct {
 	CheckedAt      *time.Time         `json:"checked_at"`
 	CheckError     string             `json:"check_error,omitempty" doc:"Why the last check had no verdict."`
 	PreflightError string             `json:"preflight_error,omitempty" doc:"Why a rotation that is due has not opened."`
+	PersonRotating bool               `json:"person_rotating,omitempty" doc:"A person is to bring a key, and preflight passed in the last 30 minutes."`
 	OpenRotations  []OpenRotation     `json:"open_rotations"`
 }
 
@@ -147,6 +148,7 @@ type Ack struct {
 	Instance    string             `json:"instance,omitempty" maxLength:"200" doc:"An instance repeats its ack every minute, and drops out after two."`
 	Problem     string             `json:"problem,omitempty" doc:"Why it could not take a key. The first 1,000 characters are kept, masked."`
 	Leaving     bool               `json:"leaving,omitempty" doc:"The instance is stopping, and is not to be taken for silent."`
+	Outage      *Outage            `json:"outage,omitempty" doc:"What the change to this key did to the instance's requests. It replaces the instance's last report."`
 }
 
 // A State is where a rotation stands.
@@ -175,27 +177,29 @@ type Trigger string
 
 // A Rotation is one change of a shop's key.
 type Rotation struct {
-	ID          string             `json:"id"`
-	Shop        string             `json:"shop"`
-	State       State              `json:"state" enum:"awaiting_key,probing,swapping,notifying,done,rejected,failed,superseded,cancelled"`
-	Message     string             `json:"message" doc:"How it stands and what it waits for, for people."`
-	Trigger     Trigger            `json:"trigger" enum:"api,schedule,check,adopted,restored"`
-	StartedBy   string             `json:"started_by,omitempty" doc:"The principal that started it, or keyrelay."`
-	SubmittedBy string             `json:"submitted_by,omitempty" doc:"The principal that brought its key, issuer:NAME, or keyrelay for a key that it found."`
-	Reason      string             `json:"reason,omitempty"`
-	Forced      bool               `json:"forced,omitempty"`
-	Issuing     bool               `json:"issuing,omitempty" doc:"An issuer, and not a person, is to bring the key."`
-	Unchanged   bool               `json:"unchanged,omitempty" doc:"The submitted key was current already, so nothing was rotated."`
-	Generation  int64              `json:"generation" doc:"Zero until the commit."`
-	Fingerprint apikey.Fingerprint `json:"fingerprint"`
-	CreatedAt   time.Time          `json:"created_at"`
-	ReceivedAt  *time.Time         `json:"received_at"`
-	EndedAt     *time.Time         `json:"ended_at"`
-	ConfirmedMS int64              `json:"confirmed_ms,omitempty" doc:"From key received to last consumer confirmed."`
-	Locations   []Location         `json:"locations"`
-	Consumers   []Consumer         `json:"consumers"`
-	Warnings    []string           `json:"warnings"`
-	Timeline    []TimelineEntry    `json:"timeline"`
+	ID            string             `json:"id"`
+	Shop          string             `json:"shop"`
+	State         State              `json:"state" enum:"awaiting_key,probing,swapping,notifying,done,rejected,failed,superseded,cancelled"`
+	Message       string             `json:"message" doc:"How it stands and what it waits for, for people."`
+	Trigger       Trigger            `json:"trigger" enum:"api,schedule,check,adopted,restored"`
+	StartedBy     string             `json:"started_by,omitempty" doc:"The principal that started it, or keyrelay."`
+	SubmittedBy   string             `json:"submitted_by,omitempty" doc:"The principal that brought its key, issuer:NAME, or keyrelay for a key that it found."`
+	Reason        string             `json:"reason,omitempty"`
+	Forced        bool               `json:"forced,omitempty"`
+	Issuing       bool               `json:"issuing,omitempty" doc:"An issuer, and not a person, is to bring the key."`
+	Unchanged     bool               `json:"unchanged,omitempty" doc:"The submitted key was current already, so nothing was rotated."`
+	Generation    int64              `json:"generation" doc:"Zero until the commit."`
+	Fingerprint   apikey.Fingerprint `json:"fingerprint"`
+	CreatedAt     time.Time          `json:"created_at"`
+	ReceivedAt    *time.Time         `json:"received_at"`
+	EndedAt       *time.Time         `json:"ended_at"`
+	ConfirmedMS   int64              `json:"confirmed_ms,omitempty" doc:"From key received to last consumer confirmed."`
+	Outage        *Outage            `json:"outage,omitempty" doc:"As proxies and Go clients saw it: the longest time, and the sums of their counts. Absent if none has reported."`
+	OutageMessage string             `json:"outage_message,omitempty" doc:"The outage for people, with the consumers that it does not cover."`
+	Locations     []Location         `json:"locations"`
+	Consumers     []Consumer         `json:"consumers"`
+	Warnings      []string           `json:"warnings"`
+	Timeline      []TimelineEntry    `json:"timeline"`
 }
 
 // A TimelineEntry is one thing that happened in a rotation.

@@ -96,11 +96,16 @@ func TestTheProxyForwardsOnlyWhatItShould(t *testing.T) {
 	b, _ := started(t)
 	proxy := b.proxy()
 	const me = "/api/plugin/shops/me"
-	b.wantReply(b.raw(proxy, "GET", "/api//plugin/x/../shops/me", "", client.KeyHeader, "anything", "Referer", "https://elsewhere.example"), 200, shopID)
-	for _, path := range []string{"/dashboard/shop_a/rotate", me + "/../../../../dashboard/shop_a/rotate", "/api/plugin/shops/%2e%2e/x", "/api/plugin/shops/..;/x", "/api/plugin/shops/%252e%252e/x", "/api/plugin/shopsx"} {
+	b.wantReply(b.raw(proxy, "GET", "/api//plugin/x/../shops/me", "", client.KeyHeader, "anything"), 200, shopID)
+	for _, path := range []string{"/dashboard/shop_a/rotate", me + "/../../../../dashboard/shop_a/rotate", "/api/plugin/shops/%2e%2e/x", "/api/plugin/shops/..;/x", "/api/plugin/shops/%252e%252e/x", "/api/plugin/shopsx", "/api/plugin/shops/a%2F..%5C..%2Fx", "/api/shops/shop_a/widget-token/x", "/api/shops/%2e%2e/widget-token"} {
 		b.wantReply(b.raw(proxy, "POST", path, ""), 404, "forwards only")
 	}
-	b.wantReply(b.raw(proxy, "GET", me, "", "Origin", "https://www.shop.example"), 403, "browsers")
+	b.wantReply(b.raw(proxy, "GET", me, "", "Origin", "https://www.shop.example", "Sec-Fetch-Mode", "cors"), 200, shopID)
+	b.wantReply(b.raw(proxy, "GET", me, "", "Origin", "https://elsewhere.example"), 403, "Origin mismatch")
+	b.wantReply(b.raw(proxy, "GET", me, "", "Referer", proxy.Addr+me), 200, shopID)
+	for header, value := range map[string]string{"Sec-Fetch-Site": "cross-site", "Access-Control-Request-Method": "POST", "Origin": "null"} {
+		b.wantReply(b.raw(proxy, "GET", me, "", header, value), 403, "browsers")
+	}
 	b.wantReply(b.raw(proxy, "GET", me, "", "Host", "rebound.example"), 403, "localhost")
 	b.wantReply(b.raw(proxy, "TRACE", me, ""), 405, "")
 	b.wantReply(b.raw(proxy, "POST", syncPath, strings.Repeat("x", client.MaxReplay+1), "Expect", "100-continue"), 413, "32 MiB")

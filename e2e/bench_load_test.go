@@ -124,12 +124,12 @@ func BenchmarkProxy(t *testing.B) {
 	b.restart()
 	listening := get(proxy.Listen(b.Context(), proxy.Options{Vendor: vendors.Neuroon(), Addr: anyPort, Log: b.node.Log}))(b.bed)
 	go func() {
-		_ = listening.Serve(b.Context(), b.Follow(b.Context(), client.FollowOptions{Shop: acme, Log: b.node.Log}))
+		_ = listening.Serve(b.Context(), map[string]*client.Follower{acme: b.Follow(b.Context(), client.FollowOptions{Shop: acme, Log: b.node.Log})})
 	}()
 	bare := httputil.NewSingleHostReverseProxy(get(url.Parse(b.vendorURL))(b.bed))
 	bare.Transport = outbound.Transport() // the default keeps two connections, which would flatter us
 	request := rawRequest("POST", syncPath, "", strings.Repeat("x", 1024))
-	row{measure: "Proxied POSTs of 1 KiB, against a bare ReverseProxy", unit: "a second", target: "≥ 0.9×"}.take(9, b.load("http://"+listening.Addr, http.StatusOK, request), b.load(b.listen(bare.ServeHTTP), http.StatusOK, request))
+	row{measure: "Proxied POSTs of 1 KiB, against a bare ReverseProxy", unit: "a second", target: "≥ 1.2×"}.take(9, b.load("http://"+listening.Addr, http.StatusOK, request), b.load(b.listen(bare.ServeHTTP), http.StatusOK, request))
 	row{measure: "An idle agent's peak memory", unit: "MiB", target: "< 40 MiB", ours: []float64{idle.peakMiB()}}.report()
 }
 

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"fmt"
 	"net/http"
 	"strings"
 	"sync"
@@ -18,6 +19,7 @@ import (
 
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/demo/sandbox"
 	"github.com/keyrelay/keyrelay/internal/outbound"
 	"github.com/keyrelay/keyrelay/internal/testing/standin"
 )
@@ -149,4 +151,51 @@ func (b *bed) engine() string {
 		return "SQLite"
 	}
 	return "PostgreSQL"
+}
+
+// BenchmarkAPersonsPace has a minute between the click and the paste, under traffic at 85% of the
+// vendor's limit. Each caller has a vendor of its own, so that none uses up another's limit.
+func BenchmarkAPersonsPace(t *testing.B) {
+	once(t)
+	const gap, pace, requests = time.Minute, time.Minute / 85, 4 * 85
+	var failed [3]atomic.Int64
+	var all sync.WaitGroup
+	for i := range failed {
+		b := newBed(t)
+		b.vendor, b.rateLimit = sandbox.New(sandbox.Options{}), 60
+		b.start()
+		b.register()
+		b.rotate()
+		url, caller, key := b.vendorURL, outbound.Client(outbound.Transport()), func() string { return "" }
+		switch i {
+		case 0:
+			url = b.proxy().Addr
+		case 1:
+			caller.Transport = &client.Transport{Follower: b.Follow(b.Context(), client.FollowOptions{Shop: acme, Log: b.node.Log})}
+		default:
+			key = func() string { return b.aws.Get("shops/acme") }
+		}
+		all.Go(func() {
+			get(b.Rotate(b.Context(), acme, client.RotateOptions{}))(b)
+			time.Sleep(time.Minute) // to fill the vendor's window
+			key := b.vendor.Rotate(shopID)
+			time.Sleep(gap)
+			b.submit(key, 0)
+		})
+		all.Go(func() {
+			for tick, n := time.Tick(pace), 0; n < requests; n++ {
+				<-tick
+				all.Go(func() {
+					if !b.succeeds(caller, "POST", url+syncPath, key()) {
+						failed[i].Add(1)
+					}
+				})
+			}
+		})
+	}
+	all.Wait()
+	count := func(i int) []float64 { return []float64{float64(failed[i].Load())} }
+	unit := fmt.Sprint("of ", requests)
+	row{"Failed requests with 60 s between click and paste, at 85% of the vendor's limit: proxy, against reading the store for each request", "", unit, "0", count(0), count(2)}.report()
+	row{"The same: Go client", "", unit, "0", count(1), count(2)}.report()
 }

@@ -16,6 +16,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/outbound"
+	"github.com/keyrelay/keyrelay/internal/proc"
 	"github.com/keyrelay/keyrelay/internal/schedule"
 	"github.com/keyrelay/keyrelay/internal/server/ledger"
 	"github.com/keyrelay/keyrelay/internal/shop"
@@ -147,4 +149,28 @@ func BenchmarkManyShops(t *testing.B) {
 		f.killNodes()
 	}
 	row{"10,000 shops against 1,000: a node's peak memory", large.engine(), "MiB", "< 256 MiB", []float64{large.peak}, []float64{small.peak}}.report()
+}
+
+func BenchmarkAgentMemory(t *testing.B) {
+	once(t)
+	useReleaseBuild(t)
+	b := newBench(t)
+	var shops []string
+	for n := range 100 {
+		b.addShop(fmt.Sprint("s", n), fmt.Sprint("shop_s", n))
+		shops = append(shops, fmt.Sprint("--shop=s", n))
+	}
+	caller := outbound.Client(outbound.Transport())
+	peak := func(count int) func() float64 {
+		return func() float64 {
+			agent := b.keyrelay(append([]string{"agent", "--name", "app", "--proxy", anyPort}, shops[:count]...)...)
+			defer func() { b.must(agent.Process.Signal(proc.Terminate)); agent.exits(0) }()
+			proxy := agent.says(`NEUROON_API_URL=(\S+)`)
+			for n := range 1000 {
+				want(b.bed, "a request", b.succeeds(caller, "POST", fmt.Sprintf("%s/api/plugin/shops/shop_s%d/products/sync", proxy, n%count), ""), true)
+			}
+			return agent.peakMiB()
+		}
+	}
+	row{measure: "An agent's peak memory with 100 shops, against one", unit: "MiB", target: "≤ 1.5×"}.take(3, peak(100), peak(1))
 }

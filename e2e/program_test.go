@@ -21,7 +21,7 @@ import (
 func TestMain(m *testing.M) {
 	if strings.HasSuffix(strings.TrimSuffix(os.Args[0], ".exe"), ".test") && os.Getenv("KEYRELAY_TEST_STORES") == "" {
 		for _, entry := range os.Environ() {
-			if name, _, _ := strings.Cut(entry, "="); regexp.MustCompile(`^(AWS|VAULT|AZURE)_|^KEYRELAY_(ADDR|TOKEN|ADMIN|MASTER|PROXY)`).MatchString(name) {
+			if name, _, _ := strings.Cut(entry, "="); regexp.MustCompile(`^(AWS|VAULT|AZURE)_|^KEYRELAY_(ADDR|TOKEN|ADMIN|MASTER|PROXY|CACHE)|^NOTIFY_SOCKET$`).MatchString(name) {
 				_ = os.Unsetenv(name)
 			}
 		}
@@ -38,13 +38,22 @@ type program struct {
 	b      *bed
 	output transcript
 	exited chan struct{}
+	abort  context.CancelFunc
 }
 
 // spawn starts a program, which finds the bed's server by its environment.
 func (b *bed) spawn(env []string, argv ...string) *program {
 	b.Helper()
-	ctx, kill := context.WithCancel(context.Background())
-	p := &program{Cmd: exec.CommandContext(ctx, argv[0], argv[1:]...), b: b, exited: make(chan struct{})}
+	p := b.prepare(env, argv...)
+	b.must(p.Start())
+	p.watch(func() {})
+	return p
+}
+
+// prepare is spawn, up to the start.
+func (b *bed) prepare(env []string, argv ...string) *program {
+	ctx, abort := context.WithCancel(context.Background())
+	p := &program{Cmd: exec.CommandContext(ctx, argv[0], argv[1:]...), b: b, exited: make(chan struct{}), abort: abort}
 	p.Stdout = io.MultiWriter(&p.output, &b.seen)
 	p.Stderr, p.Env = p.Stdout, os.Environ()
 	if b.Client != nil {
@@ -52,10 +61,13 @@ func (b *bed) spawn(env []string, argv ...string) *program {
 	}
 	p.Env = append(p.Env, env...)
 	proc.Isolate(p.Cmd)
-	b.must(p.Start())
-	go func() { _ = p.Wait(); close(p.exited) }()
-	b.Cleanup(func() { kill(); <-p.exited })
 	return p
+}
+
+// watch waits, after drain has returned, for a started program, which ends with the test at the latest.
+func (p *program) watch(drain func()) {
+	go func() { drain(); _ = p.Wait(); close(p.exited) }()
+	p.b.Cleanup(func() { p.abort(); <-p.exited })
 }
 
 func (b *bed) keyrelay(args ...string) *program {

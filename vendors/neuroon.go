@@ -34,8 +34,8 @@ func Neuroon() *Profile {
 			ProofRateLimit:  20,
 			RateLimitHeader: "X-RateLimit-Limit",
 		},
-		Proxy:     Proxy{Paths: []string{shops}},
-		Env:       Env{Key: "NEUROON_API_KEY", URL: "NEUROON_API_URL", Section: "Neuroon", Setting: "ApiKey"},
+		Proxy:     Proxy{Paths: []string{shops, "/api/shops/*/widget-token"}},
+		Env:       Env{Key: "NEUROON_API_KEY", URL: "NEUROON_API_URL", Section: "Neuroon", Setting: "ApiKey", URLSettings: []string{"ApiBaseUrl", "ApiUrl"}},
 		Dashboard: Dashboard{Page: "Shop → API Keys", Rotate: "Rotate key", Create: "Create new key"},
 	}
 }

@@ -2,6 +2,12 @@
 // the code is handed a [Profile], and spells no header, path or button itself.
 package vendors
 
+import (
+	"path"
+	"slices"
+	"strings"
+)
+
 // A Profile describes one vendor.
 type Profile struct {
 	// Title is the vendor's name as people write it.
@@ -53,7 +59,19 @@ type Probe struct {
 
 // Proxy says which requests may be given the key.
 type Proxy struct {
-	Paths []string // prefixes
+	// Paths are prefixes if they end in "/". In the others, "*" stands for one segment.
+	Paths []string
+}
+
+// Covers reports whether a request's path is one of Paths.
+func (p Proxy) Covers(requested string) bool {
+	return slices.ContainsFunc(p.Paths, func(allowed string) bool {
+		if strings.HasSuffix(allowed, "/") {
+			return strings.HasPrefix(requested, allowed)
+		}
+		matches, _ := path.Match(allowed, requested)
+		return matches
+	})
 }
 
 // Env names the places where the vendor's sample programs look for their settings.
@@ -61,9 +79,10 @@ type Env struct {
 	Key string // the variable that holds the key
 	URL string // the variable that holds the base URL
 
-	// Section and Setting name the key in .NET's configuration.
-	Section string
-	Setting string
+	// Section and Setting name the key in .NET's configuration, and URLSettings the base URL.
+	Section     string
+	Setting     string
+	URLSettings []string
 }
 
 // Dashboard has the words that a person sees where keys are made.

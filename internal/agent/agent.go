@@ -1,4 +1,4 @@
-// Package agent brings a shop's key to programs that know nothing of Keyrelay:
+// Package agent brings shops' keys to programs that know nothing of Keyrelay:
 // through a proxy, in files, or in their environment. It reaches the server only
 // through package client.
 package agent
@@ -7,68 +7,152 @@ import (
 	"context"
 	"errors"
 	"os"
+	"sync"
 	"time"
 
 	"github.com/keyrelay/keyrelay/client"
 	"github.com/keyrelay/keyrelay/internal/agent/files"
 	"github.com/keyrelay/keyrelay/internal/agent/proxy"
+	"github.com/keyrelay/keyrelay/internal/proc"
 	"github.com/keyrelay/keyrelay/internal/redact"
 )
 
-// Run keeps files current and, if it has an address, serves a proxy, until ctx
-// ends. It waits for a server that is down, but not for one that refuses it.
-func Run(ctx context.Context, server *client.Client, follow client.FollowOptions, writer *files.Writer, options proxy.Options) (err error) {
+// Options describe an agent.
+type Options struct {
+	Shops  []string
+	Follow client.FollowOptions // but for its Shop and OnChange
+	Files  files.Options
+	Proxy  proxy.Options // with no Addr, there is no proxy
+	Status string        // the address for health checks and metrics, or ""
+}
+
+// A followedShop is one of an agent's shops.
+type followedShop struct {
+	name     string
+	follower *client.Follower
+	ready    chan struct{} // closed once it has a key, and its files have that key
+}
+
+// Run keeps files current and serves a proxy, until ctx ends. It waits for a server that is
+// down, but ends if the server refuses every one of its shops.
+func Run(ctx context.Context, server *client.Client, options Options) (err error) {
+	log := options.Follow.Log
+	ctx, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
 	var listening *proxy.Proxy
-	if options.Addr != "" {
-		if listening, err = proxy.Listen(ctx, options); err != nil {
+	if options.Proxy.Addr != "" {
+		if listening, err = proxy.Listen(ctx, options.Proxy); err != nil {
 			return err
 		}
-		options.Log.Info("the proxy is listening", options.Vendor.Env.URL, "http://"+listening.Addr)
+		log.Info("the proxy is listening", options.Proxy.Vendor.Env.URL, "http://"+listening.Addr)
 	}
 	// Requests that are held at shutdown still need the next key.
-	follow.OnChange = writer.Apply
-	follower := server.Follow(context.WithoutCancel(ctx), follow)
-	defer follower.Close()
-
-	ctx, stop := context.WithCancel(ctx)
-	defer stop()
-	refused := make(chan error, 1)
+	shops := follow(context.WithoutCancel(ctx), server, options)
+	defer closeAll(shops)
+	if options.Status != "" {
+		status, err := serveStatus(ctx, options.Status, shops, log)
+		if err != nil {
+			return err
+		}
+		defer status.Close()
+	}
 	go func() {
-		if _, err := follower.Current(ctx); err != nil && ctx.Err() == nil {
-			refused <- err
-			stop()
+		if err := awaitKeys(ctx, shops); err != nil {
+			stop(err)
+		} else {
+			proc.SignalReady(log)
 		}
 	}()
 	if listening == nil {
 		<-ctx.Done()
-	} else if err := listening.Serve(ctx, follower); err != nil {
+	} else if err := listening.Serve(ctx, followers(shops)); err != nil {
 		return err
 	}
-	select {
-	case err = <-refused:
-	default:
+	if cause := context.Cause(ctx); client.CodeOf(cause) != "" {
+		return cause
 	}
-	return err
+	return nil
 }
 
-// Once writes the files and acknowledges the key. It does so as an instance that is
+func follow(ctx context.Context, server *client.Client, options Options) (shops []*followedShop) {
+	for _, name := range options.Shops {
+		s := &followedShop{name: name, ready: make(chan struct{})}
+		writer := files.NewWriter(options.Files, name, sync.OnceFunc(func() { close(s.ready) }))
+		following := options.Follow
+		following.Shop, following.OnChange = name, writer.Apply
+		s.follower = server.Follow(ctx, following)
+		shops = append(shops, s)
+	}
+	return shops
+}
+
+func followers(shops []*followedShop) map[string]*client.Follower {
+	byName := map[string]*client.Follower{}
+	for _, s := range shops {
+		byName[s.name] = s.follower
+	}
+	return byName
+}
+
+// closeAll closes the followers together, since each may wait for the server.
+func closeAll(shops []*followedShop) {
+	var all sync.WaitGroup
+	for _, s := range shops {
+		all.Go(s.follower.Close)
+	}
+	all.Wait()
+}
+
+// awaitKeys returns when each shop is ready or refused. One that is refused must not keep
+// the others from working, so that is an error only if all are.
+func awaitKeys(ctx context.Context, shops []*followedShop) error {
+	var refusals []error
+	for _, s := range shops {
+		if _, err := s.follower.Current(ctx); err != nil {
+			refusals = append(refusals, err)
+			continue
+		}
+		select {
+		case <-s.ready:
+		case <-ctx.Done():
+		}
+	}
+	if ctx.Err() == nil && len(refusals) == len(shops) {
+		return refusals[0]
+	}
+	return ctx.Err()
+}
+
+// Once writes the first shop's files and acknowledges the key. It does so as an instance that is
 // leaving, so that later rotations neither wait for a job that has ended nor warn of it.
-func Once(ctx context.Context, server *client.Client, follow client.FollowOptions, writer *files.Writer) error {
-	asking, cancel := context.WithTimeout(ctx, 15*time.Second)
-	defer cancel()
-	credential, err := server.Key(asking, follow.Shop)
+func Once(ctx context.Context, server *client.Client, options Options) error {
+	shop := options.Shops[0]
+	credential, cached, err := currentKey(ctx, server, options.Follow.Cache, shop)
 	if err != nil {
 		return err
 	}
 	host, _ := os.Hostname()
 	ack := client.Ack{Instance: host + "-once", Leaving: true}
-	if err = writer.Apply(ctx, credential); err == nil {
+	if err = files.NewWriter(options.Files, shop, func() {}).Apply(ctx, credential); err == nil {
 		ack.Fingerprint = credential.Fingerprint
 	} else {
 		ack.Problem = redact.Line(err.Error())
 	}
 	if credential.KeyStatus == client.KeyRejected {
-		writer.Log.Warn("the vendor rejects this key; run this again after the next rotation")
+		options.Follow.Log.Warn("the vendor rejects this key; run this again after the next rotation")
 	}
-	return errors.Join(err, server.Confirm(ctx, follow.Shop, follow.Consumer, ack))
+	if cached {
+		return err
+	}
+	return errors.Join(err, server.Confirm(ctx, shop, options.Follow.Consumer, ack))
+}
+
+func currentKey(ctx context.Context, server *client.Client, cache *client.Cache, shop string) (credential *client.Credential, cached bool, err error) {
+	ctx, cancel := context.WithTimeout(ctx, 15*time.Second)
+	defer cancel()
+	if cache != nil {
+		return cache.Key(ctx, shop)
+	}
+	credential, err = server.Key(ctx, shop)
+	return credential, false, err
 }

@@ -13,10 +13,22 @@ import (
 // Write durably replaces the named file's content. An existing file keeps its
 // mode and owner; a new one is private to the user.
 func Write(name string, data []byte) error {
-	dir := filepath.Dir(name)
+	return withCopy(name, data, func(temp string) error {
+		if err := os.Rename(temp, name); err != nil {
+			return err
+		}
+		return syncDir(filepath.Dir(name))
+	})
+}
+
+// Try does all that Write does short of replacing the file, to show that it could.
+func Try(name string) error { return withCopy(name, nil, func(string) error { return nil }) }
+
+// withCopy calls use with a temporary file beside the named one, of the same mode and owner.
+func withCopy(name string, data []byte, use func(temp string) error) error {
 	// The name ends as the real one does, so that a web server treats a
 	// half-written PHP file as PHP and not as text to hand out.
-	temp, err := os.CreateTemp(dir, ".keyrelay-*-"+filepath.Base(name))
+	temp, err := os.CreateTemp(filepath.Dir(name), ".keyrelay-*-"+filepath.Base(name))
 	if err != nil {
 		return err
 	}
@@ -24,10 +36,7 @@ func Write(name string, data []byte) error {
 	if err := errors.Join(fill(temp, name, data), temp.Close()); err != nil {
 		return err
 	}
-	if err := os.Rename(temp.Name(), name); err != nil {
-		return err
-	}
-	return syncDir(dir)
+	return use(temp.Name())
 }
 
 func fill(temp *os.File, name string, data []byte) error {

@@ -1,10 +1,12 @@
 package cli
 
 import (
+	"cmp"
 	"errors"
 	"log/slog"
 	"os"
 	"os/signal"
+	"slices"
 	"strings"
 	"time"
 
@@ -16,24 +18,65 @@ import (
 	"github.com/keyrelay/keyrelay/internal/agent/proxy"
 	"github.com/keyrelay/keyrelay/internal/agent/run"
 	"github.com/keyrelay/keyrelay/internal/proc"
+	"github.com/keyrelay/keyrelay/internal/redact"
 	"github.com/keyrelay/keyrelay/internal/shop"
+	"github.com/keyrelay/keyrelay/internal/textfile"
 	"github.com/keyrelay/keyrelay/vendors"
 )
 
-// consumerFlags adds the flags that say whose key to follow, and as whom.
-func consumerFlags(cmd *cobra.Command) *client.FollowOptions {
-	var options client.FollowOptions
-	cmd.Flags().StringVar(&options.Shop, "shop", "", "the `SHOP` whose key to follow")
-	cmd.Flags().StringVar(&options.Consumer, "name", "", "the consumer's `NAME`, which all its instances share")
+// consumerFlags are what agent and run have in common.
+type consumerFlags struct {
+	cmd   *cobra.Command
+	shops []string
+	name  string
+	cache string
+	hold  time.Duration
+}
+
+func addConsumerFlags(cmd *cobra.Command, shopUsage string) *consumerFlags {
+	f := &consumerFlags{cmd: cmd}
+	cmd.Flags().StringArrayVar(&f.shops, "shop", nil, shopUsage)
+	cmd.Flags().StringVar(&f.name, "name", "", "the consumer's `NAME`, which all its instances share")
+	cmd.Flags().StringVar(&f.cache, "cache", "", "keep the key sealed in `FILE`, to start while the server is down")
+	cmd.Flags().DurationVar(&f.hold, "hold", 0, "how long the proxy holds a request (default 25s, or 2m while a person rotates the key)")
 	_ = cmd.MarkFlagRequired("shop")
 	_ = cmd.MarkFlagRequired("name")
 	cmd.PreRunE = func(*cobra.Command, []string) error {
-		if err := errors.Join(shop.CheckName("--shop", options.Shop), shop.CheckName("--name", options.Consumer)); err != nil {
+		slices.Sort(f.shops)
+		f.shops = slices.Compact(f.shops)
+		err := shop.CheckName("--name", f.name)
+		for _, name := range f.shops {
+			err = cmp.Or(shop.CheckName("--shop", name), err)
+		}
+		if err != nil {
 			return exit{exitUsage, err}
 		}
 		return nil
 	}
-	return &options
+	return f
+}
+
+func (f *consumerFlags) connect() (*client.Client, client.FollowOptions, error) {
+	options := client.FollowOptions{Shop: f.shops[0], Consumer: f.name, Log: slog.Default()}
+	server, err := connect()
+	if err != nil || f.cache == "" {
+		return server, options, err
+	}
+	secret := strings.TrimSpace(os.Getenv("KEYRELAY_CACHE_KEY"))
+	redact.Register(secret)
+	if token, _ := textfile.ReadSecret(server.TokenFile); secret == "" && strings.HasPrefix(cmp.Or(token, server.Token), "eyJ") {
+		return nil, options, errors.New("an OIDC token changes, and the next one could not open the cache; set KEYRELAY_CACHE_KEY to a secret of 16 characters or more")
+	}
+	options.Cache, err = server.OpenCache(f.cache, secret)
+	return server, options, err
+}
+
+func (f *consumerFlags) proxy(addr string) proxy.Options {
+	options := proxy.Options{Vendor: vendors.Neuroon(), Addr: addr, Hold: f.hold, Log: slog.Default(), Token: strings.TrimSpace(os.Getenv("KEYRELAY_PROXY_TOKEN"))}
+	if f.hold == 0 && f.cmd.Flags().Changed("hold") {
+		options.Hold = -1 // to the client, zero means the default
+	}
+	return options
 }
 
 func agentCommand() *cobra.Command {
@@ -42,44 +85,42 @@ func agentCommand() *cobra.Command {
 		Long: `Bring the key to other programs, through a proxy or in files.
 
 Beyond loopback the proxy needs a token of its own, in KEYRELAY_PROXY_TOKEN, which
-callers send as ` + client.KeyHeader + ".",
+callers send as ` + client.KeyHeader + `. The cache is sealed with KEYRELAY_CACHE_KEY, or
+else with the agent's token.`,
 	}
-	follow := consumerFlags(cmd)
-	writer := &files.Writer{Vendor: vendors.Neuroon()}
-	options := proxy.Options{Vendor: writer.Vendor}
-	cmd.Flags().StringVar(&options.Addr, "proxy", "", "stand in for the vendor at `ADDR`, such as 127.0.0.1:8751")
-	cmd.Flags().DurationVar(&options.Hold, "hold", client.DefaultHold, "how long the proxy holds a request for a new key")
+	consumer := addConsumerFlags(cmd, "the `SHOP` whose key to follow; may be repeated")
+	options := agent.Options{Files: files.Options{Vendor: vendors.Neuroon(), Output: os.Stderr}}
+	proxyAddr := cmd.Flags().String("proxy", "", "stand in for the vendor at `ADDR`, such as 127.0.0.1:8751")
+	cmd.Flags().StringVar(&options.Status, "status", "", "serve /healthz, /readyz and /metrics at `ADDR`")
 	targets := cmd.Flags().StringArray("write", nil, "keep the key in `FORMAT:PATH` (raw, env, appsettings or php); may be repeated")
-	cmd.Flags().StringVar(&writer.OnChange, "on-change", "", "a shell `COMMAND` to run after a change; the key is acknowledged once it succeeds")
+	cmd.Flags().StringVar(&options.Files.OnChange, "on-change", "", "a shell `COMMAND` to run after a change; the key is acknowledged once it succeeds")
 	once := cmd.Flags().Bool("once", false, "write the files and exit")
 	cmd.MarkFlagsOneRequired("proxy", "write", "on-change")
 	cmd.MarkFlagsMutuallyExclusive("proxy", "once")
+	cmd.MarkFlagsMutuallyExclusive("status", "once")
 
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
+		if len(consumer.shops) > 1 && (len(*targets) > 0 || *once) {
+			return usage("--write and --once take one --shop, since a file holds one shop's key")
+		}
 		for _, text := range *targets {
 			target, err := files.ParseTarget(text)
 			if err != nil {
 				return usage("--write %w", err)
 			}
-			writer.Targets = append(writer.Targets, target)
+			options.Files.Targets = append(options.Files.Targets, target)
 		}
-		writer.Output = os.Stderr
-		writer.Log = slog.Default()
-		options.Log = slog.Default()
-		options.Token = strings.TrimSpace(os.Getenv("KEYRELAY_PROXY_TOKEN"))
-		if options.Hold == 0 {
-			options.Hold = -1 // to the client, zero means the default
-		}
+		options.Shops, options.Proxy, options.Files.Log = consumer.shops, consumer.proxy(*proxyAddr), slog.Default()
 		ctx, stop := untilStopped(cmd.Context())
 		defer stop()
-		server, err := connect()
-		if err == nil && *once {
-			return agent.Once(ctx, server, *follow, writer)
+		var server *client.Client
+		if server, options.Follow, err = consumer.connect(); err == nil && *once {
+			return agent.Once(ctx, server, options)
 		}
-		if err := errors.Join(err, writer.Check(ctx)); err != nil {
+		if err := errors.Join(err, options.Files.Check(ctx)); err != nil {
 			return err
 		}
-		return agent.Run(ctx, server, *follow, writer, options)
+		return agent.Run(ctx, server, options)
 	}
 	return cmd
 }
@@ -87,13 +128,17 @@ callers send as ` + client.KeyHeader + ".",
 func runCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "run --shop SHOP --name NAME -- COMMAND...", Args: cobra.MinimumNArgs(1),
-		Short: "Run a program with the key in its environment, and restart it at a rotation",
+		Short: "Run a program with the key in its environment, or with a proxy of its own",
 	}
 	cmd.Flags().SetInterspersed(false)
-	follow := consumerFlags(cmd)
+	consumer := addConsumerFlags(cmd, "the `SHOP` whose key to follow")
+	proxied := cmd.Flags().Bool("proxy", false, "give the program a proxy in place of the key, so that a rotation does not restart it")
 	grace := cmd.Flags().Duration("grace", 10*time.Second, "how long the program has to stop before it is killed")
 	cmd.RunE = func(cmd *cobra.Command, argv []string) error {
-		server, err := connect()
+		if len(consumer.shops) > 1 {
+			return usage(`run takes one --shop; "keyrelay agent --proxy" serves several`)
+		}
+		server, follow, err := consumer.connect()
 		if err != nil {
 			return err
 		}
@@ -101,7 +146,10 @@ func runCommand() *cobra.Command {
 		signal.Notify(signals, proc.Forwarded...)
 		defer signal.Stop(signals)
 		child := run.Child{Vendor: vendors.Neuroon(), Argv: argv, Grace: max(*grace, time.Millisecond), Stdin: os.Stdin, Stdout: os.Stdout, Stderr: os.Stderr, Signals: signals, Log: slog.Default()}
-		code, err := child.Run(cmd.Context(), server, *follow)
+		if *proxied {
+			child.Proxy = consumer.proxy("127.0.0.1:0")
+		}
+		code, err := child.Run(cmd.Context(), server, follow)
 		if err == nil && code != 0 {
 			return exit{code: code}
 		}

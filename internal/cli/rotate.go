@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"sync"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -21,6 +22,7 @@ type rotator struct {
 	options  client.RotateOptions
 	wait     time.Duration
 	progress timeline
+	copied   <-chan []byte // keys from the clipboard; nil without --clipboard
 }
 
 func rotateCommand() *cobra.Command {
@@ -29,17 +31,25 @@ func rotateCommand() *cobra.Command {
 		Long: `Rotate a shop's key, and show each step.
 
 Without --key-file, preflight runs first. Then the shop's issuer is called or, if
-it has none, you are told when to make a new key at the vendor, and asked for it.`,
+it has none, you are told when to make a new key at the vendor, and asked for it.
+With --clipboard, copying the key is enough.`,
 	}
 	var r rotator
 	keyFile := cmd.Flags().String("key-file", "", "read the new key from `FILE`, or from standard input for -, and skip preflight")
+	watch := cmd.Flags().Bool("clipboard", false, "submit the new key as soon as it is copied, and then clear the clipboard")
+	cmd.MarkFlagsMutuallyExclusive("clipboard", "key-file")
 	cmd.Flags().StringVar(&r.options.Reason, "reason", "", "the `TEXT` to record with the rotation")
 	cmd.Flags().BoolVar(&r.options.Force, "force", false, "override an unknown verdict or a failed preflight (admins only)")
 	cmd.Flags().DurationVar(&r.wait, "wait", 10*time.Second, "how long to follow the rotation once its key is safe")
-	return remote(cmd, func(ctx context.Context, c *call) error {
+	return remote(cmd, func(ctx context.Context, c *call) (err error) {
 		r.call, r.progress.out = c, c.out
 		if c.json {
 			r.progress.out = c.cmd.ErrOrStderr()
+		}
+		if *watch {
+			if r.copied, err = watchClipboard(ctx); err != nil {
+				return err
+			}
 		}
 		if !cmd.Flags().Changed("key-file") {
 			return r.guide(ctx)
@@ -70,11 +80,13 @@ func (r *rotator) guide(ctx context.Context) error {
 	if opened.State != client.AwaitingKey {
 		return r.follow(ctx, opened)
 	}
-	prompt := r.cmd.ErrOrStderr()
-	vendor := vendors.Neuroon()
-	fmt.Fprintf(prompt, "\nNow click %q in %s's dashboard (%s), and paste the new key.\n", vendor.Dashboard.Rotate, vendor.Title, vendor.Dashboard.Page)
-	for {
-		text, again, err := askForKey(ctx, prompt)
+	prompt, vendor, action := newKeyPrompt(r.cmd.ErrOrStderr()), vendors.Neuroon(), "paste"
+	if r.copied != nil {
+		action = "copy"
+	}
+	fmt.Fprintf(prompt.out, "\nNow click %q in %s's dashboard (%s), and %s the new key.\n", vendor.Dashboard.Rotate, vendor.Title, vendor.Dashboard.Page, action)
+	for again := prompt.terminal || r.copied != nil; ; {
+		text, err := prompt.ask(ctx, r.copied)
 		if err != nil {
 			return errors.Join(exit{exitUnfinished, fmt.Errorf(`no key was given. The rotation stays open: run this again, or "keyrelay cancel %s"`, r.args[0])}, r.finish(opened))
 		}
@@ -83,7 +95,7 @@ func (r *rotator) guide(ctx context.Context) error {
 		if failed, _ := errors.AsType[exit](err); failed.code != exitRefused || !again {
 			return err
 		}
-		fmt.Fprintln(prompt, err)
+		fmt.Fprintln(prompt.out, err)
 	}
 }
 
@@ -96,6 +108,8 @@ func (r *rotator) submit(ctx context.Context, text []byte, patience time.Duratio
 		rotation, err := r.Rotate(ctx, r.args[0], options)
 		problem, answered := errors.AsType[*client.Problem](err)
 		switch {
+		case err == nil && rotation.Unchanged && r.copied != nil:
+			return exit{exitRefused, errors.New("that is the current key; copy the new one")}
 		case err == nil:
 			return r.follow(ctx, rotation)
 		case client.CodeOf(err) == client.CodeKeyRejected:
@@ -111,10 +125,22 @@ func (r *rotator) submit(ctx context.Context, text []byte, patience time.Duratio
 func (r *rotator) follow(ctx context.Context, rotation *client.Rotation) error {
 	submitted := rotation.Fingerprint
 	unchanged := rotation.Unchanged
+	// A key that is refused stays on the clipboard: it may be another shop's, and its only copy.
+	keyIsSafe := sync.OnceFunc(func() {
+		if r.copied != nil {
+			clearClipboard(submitted, r.cmd.ErrOrStderr())
+		}
+	})
 	for deadline := time.Now().Add(r.wait); !unchanged; {
 		r.progress.update(rotation)
-		if !rotation.State.Open() || rotation.Fingerprint != submitted || time.Now().After(deadline) {
+		if rotation.Generation > 0 || rotation.State == client.Probing && time.Now().After(deadline) {
+			keyIsSafe()
+		}
+		counting := rotation.Outage != nil && rotation.Outage.Waiting > 0
+		if !rotation.State.Open() && !counting || rotation.Fingerprint != submitted || time.Now().After(deadline) {
 			break
+		} else if !rotation.State.Open() {
+			time.Sleep(250 * time.Millisecond) // the server does not wait on a rotation that has ended
 		}
 		latest, err := r.AwaitRotation(ctx, rotation.ID, len(rotation.Timeline), max(0, min(time.Until(deadline), time.Minute)))
 		if err != nil {
@@ -143,6 +169,10 @@ func (r *rotator) finish(rotation *client.Rotation) error {
 		} else if len(rotation.Consumers) > 0 && !rotation.Unchanged {
 			row(w)
 			printConsumers(w, rotation.Consumers)
+		}
+		if rotation.OutageMessage != "" && !rotation.Unchanged {
+			row(w)
+			row(w, rotation.OutageMessage)
 		}
 	})
 }

@@ -42,6 +42,7 @@ func serveCommand() *cobra.Command {
 		}
 		defer s.Close()
 		options.Log.Info("listening", "url", s.URL, "data_dir", c.DataDir, "version", version.String())
+		proc.SignalReady(options.Log)
 		if s.Empty {
 			welcome(cmd.OutOrStdout(), s, c)
 		}

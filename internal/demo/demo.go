@@ -111,6 +111,10 @@ func (d *demo) rotate(ctx context.Context) error {
 	traffic.Wait()
 	d.say("\n   With a copied key:  %2d of %d requests failed", copied.failed.Load(), requests)
 	d.say("   Through the proxy:  %2d of %d requests failed", proxied.failed.Load(), requests)
+	if r, err = d.admin.Rotation(ctx, r.ID); err != nil {
+		return err
+	}
+	d.say("\n   %s", r.OutageMessage)
 	if proxied.failed.Load() > 0 {
 		return errors.New("a request through the proxy failed")
 	}

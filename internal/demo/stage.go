@@ -112,14 +112,14 @@ func (s *stage) startProxy(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	listening, err := proxy.Listen(ctx, proxy.Options{Vendor: vendors.Neuroon(), Addr: "127.0.0.1:0", Hold: client.DefaultHold, Log: s.log})
+	listening, err := proxy.Listen(ctx, proxy.Options{Vendor: vendors.Neuroon(), Addr: "127.0.0.1:0", Log: s.log})
 	if err != nil {
 		return err
 	}
 	ctx, stop := context.WithCancel(ctx)
 	follower := client.New(s.server.URL, token.Token).Follow(ctx, client.FollowOptions{Shop: shop, Consumer: "storefront", Instance: "proxy", Log: s.log})
 	var serving sync.WaitGroup
-	serving.Go(func() { _ = listening.Serve(ctx, follower) }) // a proxy that fails shows in the count of requests
+	serving.Go(func() { _ = listening.Serve(ctx, map[string]*client.Follower{shop: follower}) }) // a proxy that fails shows in the count of requests
 	s.stops = append(s.stops, func() { stop(); serving.Wait(); follower.Close() })
 	s.proxyURL = "http://" + listening.Addr
 	return nil

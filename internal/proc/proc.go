@@ -25,7 +25,7 @@ const Terminate = syscall.SIGTERM
 // Environ returns this process's environment for a child: without Keyrelay's own
 // credentials, and without the entries that start with any of alsoDrop.
 func Environ(alsoDrop ...string) []string {
-	drop := append([]string{"KEYRELAY_TOKEN=", "KEYRELAY_ADMIN_TOKEN=", "KEYRELAY_MASTER_KEY=", "KEYRELAY_PROXY_TOKEN="}, alsoDrop...)
+	drop := append([]string{"KEYRELAY_TOKEN=", "KEYRELAY_ADMIN_TOKEN=", "KEYRELAY_MASTER_KEY=", "KEYRELAY_PROXY_TOKEN=", "KEYRELAY_CACHE_KEY="}, alsoDrop...)
 	return slices.DeleteFunc(os.Environ(), func(entry string) bool {
 		return slices.ContainsFunc(drop, func(prefix string) bool { return strings.HasPrefix(entry, prefix) })
 	})

@@ -58,7 +58,7 @@ func (e *Engine) DeleteConsumer(ctx context.Context, name shop.Name, by shop.Cal
 // Heartbeat takes an acknowledgement that only repeats an instance's last one, and
 // reports whether it was one. Any other is for [Engine.Ack].
 func (e *Engine) Heartbeat(ctx context.Context, name shop.Name, by shop.Principal, ack shop.Ack) (bool, error) {
-	if ack.Instance == "" || ack.Leaving {
+	if ack.Instance == "" || ack.Leaving || ack.Outage != nil {
 		return false, nil
 	}
 	return e.Ledger.Touch(ctx, name, ack.AsInstance(by, e.Now()))

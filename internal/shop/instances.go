@@ -34,6 +34,7 @@ type Ack struct {
 	Fingerprint apikey.Fingerprint // of the key in use; empty if there is none yet
 	Problem     string             // why it could not take a key
 	Leaving     bool               // the instance is stopping
+	Outage      *Outage            // what the change to this key did to its requests
 }
 
 // AsInstance returns the instance as the acknowledgement describes it.
@@ -62,7 +63,9 @@ func (u *Update) Acknowledge(by Caller, ack Ack) error {
 		return BadField("fingerprint", "is not that of a key of this shop")
 	case i.Name == "" && ack.Leaving:
 		return BadField("instance", "is needed, to say which one is leaving")
-	case i.Name == "":
+	}
+	u.recordOutage(i, ack.Outage)
+	if i.Name == "" {
 		u.acknowledgeConsumer(c, i)
 		return nil
 	}

@@ -46,6 +46,8 @@ type LocationStatus struct {
 	Problem string        `json:"problem,omitempty"`
 	// Holds is the generation last found there, or zero if something else was.
 	Holds Generation `json:"holds,omitempty"`
+	// Since is when that generation was first found there.
+	Since time.Time `json:"since,omitzero"`
 }
 
 // A Location is an Address, and the progress of keeping the key in it.
@@ -108,7 +110,9 @@ func (u *Update) RecordSync(generation Generation, seen *Location, result SyncRe
 	problem := redact.Line(result.Problem)
 	l.State, l.Problem = result.State, problem
 	if result.State == LocationVerified || result.State == LocationWritten {
-		l.Holds = generation
+		if l.Holds != generation {
+			l.Holds, l.Since = generation, u.now
+		}
 		l.Version = result.Version
 		l.Fingerprint = u.Key.Fingerprint
 		l.Sync = Attempt{}

@@ -55,6 +55,7 @@ type Rotation struct {
 	Problem   string           `json:"problem,omitempty"` // why it waits, or why it ended as it did
 	Locations []LocationStatus `json:"locations,omitempty"`
 	Consumers []*Receipt       `json:"consumers,omitempty"`
+	Outages   []OutageReport   `json:"outages,omitempty"`
 	Warnings  []string         `json:"warnings,omitempty"`
 	// ConsumerWarnings are from preflight, and give way to the receipts at the commit.
 	ConsumerWarnings []string `json:"consumer_warnings,omitempty"`

@@ -22,26 +22,38 @@ import (
 
 const onChangeTimeout = 2 * time.Minute
 
-// A Writer keeps a key in files, and runs a command when it changes.
-type Writer struct {
+// Options say where a key goes, and what to run when it changes.
+type Options struct {
 	Vendor   *vendors.Profile
 	Targets  []Target
 	OnChange string    // a shell command, or ""
 	Output   io.Writer // for the command's
 	Log      *slog.Logger
+}
+
+// A Writer keeps one shop's key in files, and runs a command when it changes.
+type Writer struct {
+	Options
+	shop    string
+	written func()
 
 	last apikey.Fingerprint // that Apply was given
 	hook pendingHook
 }
 
+// NewWriter returns a Writer that calls written whenever every file has the key, before the command runs.
+func NewWriter(options Options, shop string, written func()) *Writer {
+	return &Writer{Options: options, shop: shop, written: written}
+}
+
 // Check fails for a file that would be refused, without changing any.
-func (w *Writer) Check(ctx context.Context) error {
+func (w Options) Check(ctx context.Context) error {
 	placeholder, _ := apikey.Exact(vendors.NeuroonKeyPrefix + strings.Repeat("0", vendors.NeuroonKeyDigits))
 	_, err := w.prepare(ctx, placeholder)
 	return err
 }
 
-func (w *Writer) prepare(ctx context.Context, key apikey.Key) (changes []*Change, failures error) {
+func (w Options) prepare(ctx context.Context, key apikey.Key) (changes []*Change, failures error) {
 	for _, target := range w.Targets {
 		change, err := target.Prepare(ctx, w.Vendor.Env, key)
 		failures = errors.Join(failures, err)
@@ -73,6 +85,9 @@ func (w *Writer) Apply(ctx context.Context, credential *client.Credential) error
 			w.Log.Info("wrote the key", "file", change.File, "generation", credential.Generation)
 		}
 	}
+	if err == nil {
+		w.written()
+	}
 	if w.OnChange != "" {
 		err = errors.Join(err, w.hook.runIfPending(func() error { return w.run(ctx, credential) }))
 	}
@@ -86,7 +101,7 @@ func (w *Writer) run(ctx context.Context, credential *client.Credential) error {
 	defer output.Close()
 	cmd := proc.Shell(ctx, w.OnChange)
 	cmd.Stdout, cmd.Stderr = output, output
-	cmd.Env = append(proc.Environ(), fmt.Sprint("KEYRELAY_GENERATION=", credential.Generation), "KEYRELAY_FINGERPRINT="+string(credential.Fingerprint))
+	cmd.Env = append(proc.Environ("NOTIFY_SOCKET="), "KEYRELAY_SHOP="+w.shop, fmt.Sprint("KEYRELAY_GENERATION=", credential.Generation), "KEYRELAY_FINGERPRINT="+string(credential.Fingerprint))
 	proc.Isolate(cmd)
 	// ErrWaitDelay: it succeeded, and left a service running that has its output open.
 	if err := cmd.Run(); err != nil && !errors.Is(err, exec.ErrWaitDelay) {

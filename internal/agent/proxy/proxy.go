@@ -3,14 +3,17 @@
 package proxy
 
 import (
+	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"net"
 	"net/http"
 	"net/http/httputil"
-	"net/url"
+	"slices"
 	"sync"
 	"time"
 
@@ -33,8 +36,8 @@ const (
 type Options struct {
 	Vendor *vendors.Profile
 	Addr   string
-	Token  string // callers must send it in place of the key; needed beyond loopback
-	Hold   time.Duration
+	Token  string        // callers must send it in place of the key; needed beyond loopback
+	Hold   time.Duration // as in client.Transport
 	Log    *slog.Logger
 }
 
@@ -45,8 +48,8 @@ type Proxy struct {
 	local    bool
 	held     *semaphore.Weighted
 
-	follower *client.Follower
-	forward  httputil.ReverseProxy
+	shops   []*shop
+	forward httputil.ReverseProxy // all but the fields that depend on the shop
 }
 
 // Listen opens the proxy's port. Its Addr is then the one that it got.
@@ -66,17 +69,16 @@ func Listen(ctx context.Context, options Options) (*Proxy, error) {
 	return p, nil
 }
 
-// Serve forwards requests until ctx ends, and then finishes those under way. The
-// follower should outlive it, since a request that is held needs the next key.
-func (p *Proxy) Serve(ctx context.Context, follower *client.Follower) error {
+// Serve forwards requests for shops, given by name, until ctx ends, and then finishes those under
+// way. The followers should outlive it, since a request that is held needs the next key.
+func (p *Proxy) Serve(ctx context.Context, followers map[string]*client.Follower) error {
 	base := outbound.Transport()
 	base.DisableCompression = true // that is between the caller and the vendor
 	defer base.CloseIdleConnections()
-	p.follower = follower
-	p.forward = httputil.ReverseProxy{
-		Rewrite: rewrite, BufferPool: new(buffers), ErrorHandler: p.unreachable, ErrorLog: slog.NewLogLogger(p.Log.Handler(), slog.LevelWarn),
-		Transport: &client.Transport{Follower: follower, Base: base, Hold: p.Hold},
+	for _, name := range slices.Sorted(maps.Keys(followers)) {
+		p.shops = append(p.shops, &shop{name, &client.Transport{Follower: followers[name], Base: seeThrough{base}, Hold: p.Hold}})
 	}
+	p.forward = httputil.ReverseProxy{BufferPool: new(buffers), ErrorHandler: p.unreachable, ErrorLog: slog.NewLogLogger(p.Log.Handler(), slog.LevelWarn)}
 	server := &http.Server{Handler: p, ErrorLog: p.forward.ErrorLog, ReadHeaderTimeout: 10 * time.Second, ReadTimeout: 2 * time.Minute, IdleTimeout: 10 * time.Minute}
 	failed := make(chan error, 1)
 	go func() { failed <- server.Serve(p.listener) }()
@@ -85,58 +87,51 @@ func (p *Proxy) Serve(ctx context.Context, follower *client.Follower) error {
 		return err
 	case <-ctx.Done():
 	}
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), max(p.Hold, 0)+5*time.Second)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), max(cmp.Or(p.Hold, client.LongestHold), 0)+5*time.Second)
 	defer cancel()
 	return errors.Join(server.Shutdown(ctx), server.Close())
 }
 
 func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	if refusal := p.admit(r); refusal != nil {
+	if refusal := p.serve(w, r); refusal != nil {
 		refusal.write(w)
-		return
 	}
-	vendor, err := p.vendor(r.Context())
-	if err != nil {
-		(&refusal{http.StatusServiceUnavailable, err.Error()}).write(w)
-		return
+}
+
+func (p *Proxy) serve(w http.ResponseWriter, r *http.Request) *refusal {
+	if refusal := p.admit(r); refusal != nil {
+		return refusal
+	}
+	to, refusal := p.route(r)
+	if refusal != nil {
+		return refusal
+	} else if to.path == widgetTokenPath {
+		return serveWidgetToken(w, r, to.shop)
 	}
 	body := heldBody{budget: p.held}
 	defer body.release()
 	if refusal := body.read(r); refusal != nil {
-		refusal.write(w)
-		return
+		return refusal
 	}
-	r.URL.Scheme = vendor.Scheme
-	r.URL.Host = vendor.Host
-	r.URL.User = nil
-	if vendor.Path != "" {
-		r.URL.RawPath = vendor.EscapedPath() + r.URL.EscapedPath()
-		r.URL.Path = vendor.Path + r.URL.Path
-	}
-	p.forward.ServeHTTP(w, r)
+	w.Header()["Content-Type"] = nil // or net/http would guess one where the vendor sent none
+	forward := p.forward
+	forward.Transport, forward.Rewrite, forward.ModifyResponse = to.shop.Transport, to.rewrite, to.redirect
+	forward.ServeHTTP(w, r)
+	return nil
 }
 
-// vendor returns where requests go, which the proxy learns with its first key.
-func (p *Proxy) vendor(ctx context.Context) (*url.URL, error) {
-	ctx, cancel := context.WithTimeout(ctx, max(p.Hold, 5*time.Second))
-	defer cancel()
-	credential, err := p.follower.Current(ctx)
+func serveWidgetToken(w http.ResponseWriter, r *http.Request, s *shop) *refusal {
+	if r.Method != http.MethodGet {
+		return &refusal{http.StatusMethodNotAllowed, "ask for a widget token with GET"}
+	}
+	token, err := s.WidgetToken(r.Context())
 	if err != nil {
-		return nil, err
+		return &refusal{http.StatusServiceUnavailable, err.Error()}
 	}
-	return url.Parse(credential.APIURL)
-}
-
-func rewrite(r *httputil.ProxyRequest) {
-	r.Out.Host = ""
-	r.Out.URL.RawQuery = r.In.URL.RawQuery // as it came: the proxy does not read it
-	// The vendor holds a Referer against the shop's domain.
-	for _, name := range []string{"Referer", "Upgrade", "Connection", "Expect"} {
-		delete(r.Out.Header, name)
-	}
-	if r.Out.GetBody != nil {
-		r.Out.Body, _ = r.Out.GetBody() // a body known to be in memory goes out with its headers
-	}
+	w.Header().Set("Content-Type", "application/json")
+	w.Header().Set("Cache-Control", "no-store")
+	_ = json.NewEncoder(w).Encode(map[string]string{"token": token})
+	return nil
 }
 
 func (p *Proxy) unreachable(w http.ResponseWriter, r *http.Request, err error) {

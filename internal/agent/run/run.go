@@ -12,6 +12,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/agent/proxy"
 	"github.com/keyrelay/keyrelay/internal/proc"
 	"github.com/keyrelay/keyrelay/internal/redact"
 	"github.com/keyrelay/keyrelay/vendors"
@@ -22,6 +23,7 @@ import (
 type Child struct {
 	Vendor         *vendors.Profile
 	Argv           []string
+	Proxy          proxy.Options // with an Addr, the program gets a proxy in place of the key
 	Grace          time.Duration // between asking it to stop and killing it
 	Stdin          *os.File
 	Stdout, Stderr io.Writer
@@ -47,8 +49,14 @@ func (c *Child) Run(ctx context.Context, server *client.Client, options client.F
 		}
 		return ctx.Err()
 	}
+	if c.Proxy.Addr != "" {
+		options.OnChange = nil
+	}
 	follower := server.Follow(ctx, options)
 	defer follower.Close()
+	if c.Proxy.Addr != "" {
+		return c.runBehindProxy(ctx, options.Shop, follower)
+	}
 	refused := make(chan error, 1)
 	go func() {
 		if _, err := follower.Current(ctx); err != nil {
@@ -65,7 +73,7 @@ func (c *Child) Run(ctx context.Context, server *client.Client, options client.F
 	case credential = <-keys:
 	}
 	for {
-		cmd, exited, err := c.start(ctx, credential)
+		cmd, exited, err := c.start(ctx, c.Vendor.Env.Key+"="+credential.Key.Reveal(), c.Vendor.Env.URL+"="+credential.APIURL)
 		if err != nil {
 			return 0, err
 		}
@@ -77,14 +85,14 @@ func (c *Child) Run(ctx context.Context, server *client.Client, options client.F
 	}
 }
 
-func (c *Child) start(ctx context.Context, credential *client.Credential) (*exec.Cmd, <-chan struct{}, error) {
+func (c *Child) start(ctx context.Context, env ...string) (*exec.Cmd, <-chan struct{}, error) {
 	stdout := redact.NewStream(c.Stdout)
 	stderr := redact.NewStream(c.Stderr)
 	cmd := exec.CommandContext(ctx, c.Argv[0], c.Argv[1:]...)
 	cmd.Stdin = c.Stdin
 	cmd.Stdout = stdout
 	cmd.Stderr = stderr
-	cmd.Env = append(proc.Environ(), c.Vendor.Env.Key+"="+credential.Key.Reveal(), c.Vendor.Env.URL+"="+credential.APIURL)
+	cmd.Env = append(proc.Environ(), env...)
 	// Outside the terminal's process group, a program cannot read from it.
 	if !c.onTerminal() {
 		proc.Isolate(cmd)

@@ -76,7 +76,7 @@ func (a *api) ack(ctx context.Context, in *struct {
 	Body client.Ack
 },
 ) (*struct{}, error) {
-	ack := shop.Ack{Consumer: in.Name, Instance: in.Body.Instance, Fingerprint: in.Body.Fingerprint, Problem: in.Body.Problem, Leaving: in.Body.Leaving}
+	ack := shop.Ack{Consumer: in.Name, Instance: in.Body.Instance, Fingerprint: in.Body.Fingerprint, Problem: in.Body.Problem, Leaving: in.Body.Leaving, Outage: (*shop.Outage)(in.Body.Outage)}
 	if unchanged, err := a.Engine.Heartbeat(ctx, in.Shop, callerOf(ctx).name(), ack); unchanged || err != nil {
 		return nil, err
 	}

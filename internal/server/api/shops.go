@@ -13,12 +13,12 @@ import (
 )
 
 func (a *api) shopRoutes() {
-	const shopName = "/v1/shops/{shop}"
+	const one = "/v1/shops/{shop}"
 	route(a, operation{http.MethodGet, "/v1/shops", access.ListShops, "list-shops", "List shops", http.StatusOK}, a.listShops)
-	route(a, operation{http.MethodPut, shopName, access.PutShop, "put-shop", "Register or change a shop", http.StatusOK}, a.putShop)
-	route(a, operation{http.MethodGet, shopName, access.ReadShop, "get-shop", "Show a shop", http.StatusOK}, a.getShop)
-	route(a, operation{http.MethodDelete, shopName, access.DeleteShop, "delete-shop", "Forget a shop, and leave its stores alone", http.StatusNoContent}, a.deleteShop)
-	route(a, operation{http.MethodPost, shopName + "/check", access.CheckShop, "check-shop", "Probe the key and reconcile the locations", http.StatusOK}, a.checkShop)
+	route(a, operation{http.MethodPut, one, access.PutShop, "put-shop", "Register or change a shop", http.StatusOK}, a.putShop)
+	route(a, operation{http.MethodGet, one, access.ReadShop, "get-shop", "Show a shop", http.StatusOK}, a.getShop)
+	route(a, operation{http.MethodDelete, one, access.DeleteShop, "delete-shop", "Forget a shop, and leave its stores alone", http.StatusNoContent}, a.deleteShop)
+	route(a, operation{http.MethodPost, one + "/check", access.CheckShop, "check-shop", "Probe the key and reconcile the locations", http.StatusOK}, a.checkShop)
 }
 
 func (a *api) listShops(ctx context.Context, in *Paging) (*reply[client.Page[client.Shop]], error) {

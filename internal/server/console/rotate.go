@@ -95,6 +95,11 @@ func (c *console) rotation(ctx context.Context, v *visit) (*shop.Rotation, error
 	return r, err
 }
 
+type timelinePage struct {
+	client.Rotation
+	Chart *chart
+}
+
 // timeline waits for news if it is told how many entries the browser has seen.
 func (c *console) timeline(ctx context.Context, v *visit) error {
 	r, err := c.rotation(ctx, v)
@@ -112,7 +117,7 @@ func (c *console) timeline(ctx context.Context, v *visit) error {
 		notice = "That is already the current key, so nothing was rotated."
 	}
 	v.Header("Content-Security-Policy", livePolicy)
-	render(c, v, http.StatusOK, "timeline", notice, view.Rotation(r))
+	render(c, v, http.StatusOK, "timeline", notice, timelinePage{view.Rotation(r), chartOf(r, c.Engine.Now())})
 	return nil
 }
 

@@ -1,6 +1,7 @@
 package metrics
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -21,6 +22,9 @@ var (
 	unfinished       = ofShop("rotation_unfinished_seconds", "Time since the oldest unfinished rotation received its key.")
 	laggingLocations = ofShop("lagging_locations", "Locations that are not known to hold the current key.")
 	laggingConsumers = ofShop("lagging_consumers", "Consumers that are running and have not confirmed the current key.")
+	outageLength     = ofShop("outage_seconds", "How long consumers saw the previous key dead, before the current one came.")
+	outageHeld       = ofShop("outage_held_requests", "Requests that were held in that time.")
+	outageFailed     = ofShop("outage_failed_requests", "Requests that failed in that time.")
 	consumerTrouble  = prometheus.NewDesc("keyrelay_consumer_trouble", "1 for a consumer that Keyrelay cannot vouch for.", []string{"shop", "consumer", "reason"}, nil)
 	tokenExpiring    = prometheus.NewDesc("keyrelay_consumer_token_expiring_seconds", "Time left to a consumer's token that will expire before the next rotation.", []string{"shop", "consumer"}, nil)
 	channelFailing   = prometheus.NewDesc("keyrelay_channel_failing", "1 if the last delivery to a channel failed.", []string{"channel"}, nil)
@@ -36,7 +40,7 @@ type state struct {
 }
 
 func (state) Describe(out chan<- *prometheus.Desc) {
-	for _, desc := range []*prometheus.Desc{keyAge, keyRejected, dueIn, unfinished, laggingLocations, laggingConsumers, consumerTrouble, tokenExpiring, channelFailing, queueDepth, databaseUp} {
+	for _, desc := range []*prometheus.Desc{keyAge, keyRejected, dueIn, unfinished, laggingLocations, laggingConsumers, outageLength, outageHeld, outageFailed, consumerTrouble, tokenExpiring, channelFailing, queueDepth, databaseUp} {
 		out <- desc
 	}
 }
@@ -61,14 +65,14 @@ func (s state) collect(out chan<- prometheus.Metric) error {
 		_, fails := failing[name]
 		out <- prometheus.MustNewConstMetric(channelFailing, prometheus.GaugeValue, oneIf(fails), string(name))
 	}
-	for shopName, err := range s.db.AllShops(ctx) {
+	for one, err := range s.db.AllShops(ctx) {
 		if err != nil {
 			return err
 		}
-		for desc, value := range gauges(shopName, s.now()) {
-			out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, value, string(shopName.Name))
+		for desc, value := range gauges(one, s.now()) {
+			out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, value, string(one.Name))
 		}
-		collectConsumers(out, shopName, s.now())
+		collectConsumers(out, one, s.now())
 	}
 	return nil
 }
@@ -102,6 +106,9 @@ func gauges(s *shop.Shop, now time.Time) map[*prometheus.Desc]float64 {
 	}
 	values[keyAge] = now.Sub(s.Key.ChangedAt).Seconds()
 	values[keyRejected] = oneIf(s.Key.Status == shop.KeyRejected && s.Key.Reported)
+	if outage := cmp.Or(s.Rotation(s.Key.Rotation), &shop.Rotation{}).Outage(); outage != nil {
+		values[outageLength], values[outageHeld], values[outageFailed] = float64(outage.DeadMS)/1000, float64(outage.Held), float64(outage.Failed)
+	}
 	values[laggingLocations] = 0
 	values[laggingConsumers] = 0
 	for _, l := range s.Locations {

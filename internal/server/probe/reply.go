@@ -1,6 +1,7 @@
 package probe
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -11,6 +12,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/keyrelay/keyrelay/internal/outbound"
 	"github.com/keyrelay/keyrelay/internal/shop"
 	"github.com/keyrelay/keyrelay/vendors"
 )
@@ -35,15 +37,7 @@ func readReply(vendor *vendors.Profile, response *http.Response) *reply {
 	if r.status != http.StatusTooManyRequests && r.status < 500 {
 		return r
 	}
-	header := response.Header.Get("Retry-After")
-	if header == "" {
-		header = string(r.members["retryAfter"])
-	}
-	if seconds, err := strconv.ParseFloat(header, 64); err == nil {
-		r.retryAfter = time.Duration(min(seconds, longestRetryAfter.Seconds()) * float64(time.Second))
-	} else if at, err := http.ParseTime(header); err == nil {
-		r.retryAfter = min(time.Until(at), longestRetryAfter)
-	}
+	r.retryAfter = min(outbound.RetryAfter(cmp.Or(response.Header.Get("Retry-After"), string(r.members["retryAfter"]))), longestRetryAfter)
 	return r
 }
 

@@ -9,6 +9,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/keyrelay/keyrelay/client"
@@ -22,7 +23,7 @@ func Shop(s *shop.Shop, now time.Time) client.Shop {
 		Name: string(s.Name), ShopID: string(s.ShopID), Environment: string(s.Environment), Issuer: string(s.Issuer),
 		Generation: int64(s.Key.Generation), Fingerprint: s.Key.Fingerprint, KeyStatus: client.KeyStatus(s.Key.Status),
 		KeyChangedAt: OptionalTime(s.Key.ChangedAt), KeyRejectedAt: OptionalTime(s.Key.RejectedAt), NextRotationAt: OptionalTime(s.NextRotation()),
-		CheckedAt: OptionalTime(s.CheckedAt), CheckError: s.CheckProblem, PreflightError: s.Calendar.Problem,
+		CheckedAt: OptionalTime(s.CheckedAt), CheckError: s.CheckProblem, PreflightError: s.Calendar.Problem, PersonRotating: s.PersonRotating(now),
 		Consumers:     All(s.Consumers, func(c *shop.Consumer) client.Consumer { return Consumer(s, c, now) }),
 		OpenRotations: []client.OpenRotation{},
 		Locations: All(s.Locations, func(l *shop.Location) client.Location {
@@ -51,7 +52,7 @@ func OwnPart(s *shop.Shop, who shop.Principal, now time.Time) client.Shop {
 		Name: full.Name, ShopID: full.ShopID, Environment: full.Environment,
 		Generation: full.Generation, Fingerprint: full.Fingerprint, KeyStatus: full.KeyStatus,
 		KeyChangedAt: full.KeyChangedAt, KeyRejectedAt: full.KeyRejectedAt, NextRotationAt: full.NextRotationAt, CheckedAt: full.CheckedAt,
-		Consumers: []client.Consumer{},
+		PersonRotating: full.PersonRotating, Consumers: []client.Consumer{},
 		Locations: All(full.Locations, func(l client.Location) client.Location {
 			return client.Location{LocationSpec: client.LocationSpec{Store: l.Store}, State: l.State}
 		}),
@@ -85,7 +86,7 @@ func Channels(ctx context.Context, db *ledger.Ledger, names []shop.ChannelName) 
 
 // Rotation returns a rotation as callers see it.
 func Rotation(r *shop.Rotation) client.Rotation {
-	return client.Rotation{
+	view := client.Rotation{
 		ID: string(r.ID), Shop: string(r.Shop), State: client.State(r.State), Message: r.Summary(), Trigger: client.Trigger(r.Trigger),
 		StartedBy: string(r.StartedBy), SubmittedBy: string(r.SubmittedBy),
 		Reason: r.Reason, Forced: r.Forced, Issuing: r.Issuing, Generation: int64(r.Generation), Fingerprint: r.Fingerprint,
@@ -98,6 +99,10 @@ func Rotation(r *shop.Rotation) client.Rotation {
 			return client.TimelineEntry{At: e.At, Step: string(e.Kind), Detail: e.Detail}
 		}),
 	}
+	if view.Outage = (*client.Outage)(r.Outage()); view.Outage != nil {
+		view.OutageMessage = strings.TrimSpace(view.Outage.String() + " " + r.Uncounted())
+	}
+	return view
 }
 
 func location(l shop.LocationStatus) client.Location {

@@ -1,0 +1,88 @@
+//go:build unix
+
+package e2e
+
+import (
+	"io"
+	"os"
+	"os/exec"
+	"strings"
+	"testing"
+
+	"github.com/creack/pty"
+
+	"github.com/keyrelay/keyrelay/internal/proc"
+)
+
+// atTerminal starts a program at a terminal of its own, and returns the keyboard.
+func (b *bed) atTerminal(env []string, argv ...string) (*program, *os.File) {
+	b.Helper()
+	p := b.prepare(env, argv...)
+	output := p.Stdout
+	p.Stdout, p.Stderr, p.SysProcAttr = nil, nil, nil
+	keyboard := get(pty.StartWithSize(p.Cmd, &pty.Winsize{Rows: 24, Cols: 200}))(b)
+	b.Cleanup(func() { _ = keyboard.Close() })
+	p.watch(func() { _, _ = io.Copy(output, keyboard) })
+	return p, keyboard
+}
+
+func TestThePromptTakesAWholeKeyWithoutEnterAndShowsNoneOfIt(t *testing.T) {
+	b, _ := started(t)
+	rotate, keyboard := b.atTerminal(nil, "keyrelay", "rotate", acme)
+	rotate.says(`New key \(hidden\): $`)
+	key := b.vendor.Rotate(shopID)
+	get(keyboard.WriteString(key.Reveal() + "0\r"))(b)
+	rotate.says(`(?s)wrong length.*New key \(hidden\): $`)
+	get(keyboard.WriteString("oops\x15x\x7f" + key.Reveal()))(b)
+	rotate.exits(0).says("generation 2 is current")
+
+	rotate, keyboard = b.atTerminal(nil, "sh", "-c", `keyrelay rotate acme; echo "status $?"; stty -a`)
+	rotate.says(`New key \(hidden\): $`)
+	get(keyboard.WriteString("\x03"))(b)
+	rotate.exits(0).says(`(?s)status 4.* icanon .* echo `)
+}
+
+func TestAKeyIsSubmittedWhenItIsCopiedAndTheClipboardIsThenCleared(t *testing.T) {
+	needsProgram(t, "Xvfb")
+	needsProgram(t, "xclip")
+	b, current := started(t)
+	b.spawn([]string{"DISPLAY=", "WAYLAND_DISPLAY="}, "keyrelay", "rotate", acme, "--clipboard").exits(1).says("the clipboard cannot be read")
+	want(b, "open rotations", len(b.status().OpenRotations), 0)
+
+	server := b.spawn(nil, "Xvfb", "-displayfd", "1", "-nolisten", "tcp", "-noreset")
+	b.Cleanup(func() { _ = server.Process.Signal(proc.Terminate); <-server.exited }) // so that it removes its socket
+	display := []string{"DISPLAY=:" + server.says(`(?m)^(\d+)$`), "WAYLAND_DISPLAY="}
+	xclip := func(args ...string) *exec.Cmd {
+		cmd := exec.CommandContext(t.Context(), "xclip", append(args, "-selection", "clipboard")...)
+		cmd.Env = append(os.Environ(), display...)
+		return cmd
+	}
+	clipboard := func() string { text, _ := xclip("-out").Output(); return string(text) }
+	put := func(text string) {
+		cmd := xclip("-in")
+		cmd.Stdin = strings.NewReader(text)
+		b.must(cmd.Run())
+	}
+
+	// This key would be accepted, but it was copied before the command began.
+	before := b.vendor.Create(shopID).Reveal()
+	put(before)
+	b.eventually("the copy", func() bool { return clipboard() == before })
+	rotate := b.spawn(display, "keyrelay", "rotate", acme, "--clipboard")
+	rotate.says("copy the new key")
+	put("my bank's password")
+	put(current.Reveal())
+	rotate.says("that is the current key")
+	others := b.vendor.Rotate("shop_b").Reveal()
+	put(others)
+	rotate.says("that of shop_b")
+	want(b, "another shop's key is still on the clipboard", clipboard() == others, true)
+
+	key := b.vendor.Rotate(shopID)
+	put(key.Reveal() + "\n")
+	rotate.exits(0)
+	b.wantEverywhere(key)
+	want(b, "the generation", b.status().Generation, 2)
+	b.eventually("an empty clipboard", func() bool { return clipboard() == "" })
+	want(b, "the password was shown or sent", strings.Contains(b.seen.String()+b.dump(), "bank"), false)
+}

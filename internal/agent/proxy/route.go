@@ -1,0 +1,150 @@
+package proxy
+
+import (
+	"cmp"
+	"context"
+	"encoding/hex"
+	"fmt"
+	"net/http"
+	"net/url"
+	"path"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/keyrelay/keyrelay/client"
+)
+
+const (
+	shopPrefix      = "/shops/"
+	widgetTokenPath = "/keyrelay/widget-token"
+)
+
+// A shop is one of those that the proxy serves.
+type shop struct {
+	name string
+	*client.Transport
+}
+
+// A destination is where a request goes.
+type destination struct {
+	shop   *shop
+	vendor *url.URL
+	prefix string // "/shops/NAME", if the request began with that
+	path   string // the rest, escaped as the caller sent it
+}
+
+// route picks the shop for a request, and checks that its path may be given the key.
+func (p *Proxy) route(r *http.Request) (*destination, *refusal) {
+	to := &destination{path: cmp.Or(r.URL.RawPath, r.URL.EscapedPath())}
+	if rest, named := strings.CutPrefix(to.path, shopPrefix); named {
+		name, _, _ := strings.Cut(rest, "/")
+		i, found := slices.BinarySearchFunc(p.shops, name, func(s *shop, name string) int { return strings.Compare(s.name, name) })
+		if !found {
+			return nil, &refusal{http.StatusNotFound, fmt.Sprintf("this agent was not started with --shop %s", name)}
+		}
+		to.shop, to.prefix, to.path = p.shops[i], shopPrefix+name, rest[len(name):]
+	}
+	if !p.forwards(to.path) {
+		to.path = tidy(to.path)
+	}
+	if to.path != widgetTokenPath && !p.forwards(to.path) {
+		return nil, &refusal{http.StatusNotFound, "the proxy forwards only " + strings.Join(p.Vendor.Proxy.Paths, " and ")}
+	}
+	if to.shop == nil {
+		var refusal *refusal
+		if to.shop, refusal = p.shopInPath(r.Context(), to.path); refusal != nil {
+			return nil, refusal
+		}
+	}
+	credential, err := p.credential(r.Context(), to.shop)
+	if err == nil {
+		to.vendor, err = url.Parse(credential.APIURL)
+	}
+	if err != nil {
+		return nil, &refusal{http.StatusServiceUnavailable, err.Error()}
+	}
+	return to, nil
+}
+
+// tidy resolves the dots and doubled slashes that joining a base URL and a path can leave.
+func tidy(escaped string) string {
+	if strings.HasSuffix(escaped, "/") {
+		return path.Clean(escaped) + "/"
+	}
+	return path.Clean(escaped)
+}
+
+// forwards reports whether a path is one of the vendor's, and has no segment that a server
+// further on might take for "..", even after decoding it more than once.
+func (p *Proxy) forwards(escaped string) bool {
+	decoded := escaped
+	if strings.Contains(escaped, "%") {
+		decoded = escapes.ReplaceAllStringFunc(escaped, func(escape string) string {
+			mark, _ := hex.DecodeString(escape[len(escape)-2:])
+			return string(mark)
+		})
+	}
+	for segment := range strings.FieldsFuncSeq(decoded, func(r rune) bool { return r == '/' || r == '\\' }) {
+		if name, _, _ := strings.Cut(segment, ";"); name == ".." {
+			return false
+		}
+	}
+	return p.Vendor.Proxy.Covers(escaped)
+}
+
+// escapes finds ".", "/", "\" and ";", escaped any number of times.
+var escapes = regexp.MustCompile(`(?i)%(?:25)*(?:2e|2f|5c|3b)`)
+
+// shopInPath returns the only shop, or else the one whose id is in a path.
+func (p *Proxy) shopInPath(ctx context.Context, escaped string) (*shop, *refusal) {
+	if len(p.shops) == 1 {
+		return p.shops[0], nil
+	}
+	const advice = "; start the path with " + shopPrefix + "NAME"
+	segments := strings.Split(escaped, "/")
+	at := slices.IndexFunc(segments, func(segment string) bool { return strings.HasPrefix(segment, p.Vendor.Account.Prefix) })
+	if at < 0 {
+		return nil, &refusal{http.StatusBadRequest, "this agent serves several shops, and the path has no shop id" + advice}
+	}
+	// A shop's id comes with its first key, so just after the start it may have to be waited for.
+	for deadline := time.Now().Add(p.firstKeyWait()); ; time.Sleep(20 * time.Millisecond) {
+		found, unknown := p.shopsWithID(segments[at])
+		switch {
+		case len(found) == 1:
+			return found[0], nil
+		case len(found) > 1:
+			return nil, &refusal{http.StatusBadRequest, fmt.Sprintf("shops %s and %s have the same id%s", found[0].name, found[1].name, advice)}
+		case unknown == nil:
+			return nil, &refusal{http.StatusNotFound, "none of this agent's shops that has a key has the id " + segments[at]}
+		case ctx.Err() != nil || time.Now().After(deadline):
+			return nil, &refusal{http.StatusServiceUnavailable, fmt.Sprintf("no shop is known to have the id %s, and shop %s has had no key from the server yet", segments[at], unknown.name)}
+		}
+	}
+}
+
+// shopsWithID also returns a shop whose id the server may yet tell, if there is one.
+func (p *Proxy) shopsWithID(id string) (found []*shop, unknown *shop) {
+	for _, s := range p.shops {
+		if credential := s.Follower.Latest(); credential != nil && credential.ShopID == id {
+			found = append(found, s)
+		} else if credential == nil && !s.Follower.Status().Declined {
+			unknown = s
+		}
+	}
+	return found, unknown
+}
+
+func (p *Proxy) credential(ctx context.Context, s *shop) (*client.Credential, error) {
+	if credential := s.Follower.Latest(); credential != nil {
+		return credential, nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, p.firstKeyWait())
+	defer cancel()
+	return s.Follower.Current(ctx)
+}
+
+func (p *Proxy) firstKeyWait() time.Duration {
+	return max(cmp.Or(p.Hold, client.DefaultHold), 5*time.Second)
+}

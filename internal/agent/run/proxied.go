@@ -1,0 +1,63 @@
+package run
+
+import (
+	"cmp"
+	"context"
+	"os"
+	"strings"
+	"sync"
+
+	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/agent/proxy"
+	"github.com/keyrelay/keyrelay/internal/proc"
+)
+
+// runBehindProxy runs the program once, with a proxy that lasts as long as it does.
+func (c *Child) runBehindProxy(ctx context.Context, shop string, follower *client.Follower) (int, error) {
+	first := make(chan error, 1)
+	go func() { _, err := follower.Current(ctx); first <- err }()
+	select {
+	case signal := <-c.Signals:
+		return proc.SignalCode(signal), nil
+	case err := <-first:
+		if err != nil {
+			return 0, err
+		}
+	}
+	listening, err := proxy.Listen(ctx, c.Proxy)
+	if err != nil {
+		return 0, err
+	}
+	serving, stop := context.WithCancel(ctx)
+	var served sync.WaitGroup
+	defer served.Wait()
+	defer stop()
+	served.Go(func() {
+		if err := listening.Serve(serving, map[string]*client.Follower{shop: follower}); err != nil {
+			c.Log.Error("the proxy has failed", "error", err)
+		}
+	})
+	cmd, exited, err := c.start(ctx, c.proxyEnv(listening)...)
+	if err != nil {
+		return 0, err
+	}
+	c.supervise(cmd, exited, nil)
+	return proc.ExitCode(cmd.ProcessState), nil
+}
+
+// proxyEnv points the vendor's sample programs at the proxy.
+func (c *Child) proxyEnv(listening *proxy.Proxy) []string {
+	names, url, key := c.Vendor.Env, "http://"+listening.Addr, cmp.Or(listening.Token, "unused")
+	env := []string{names.URL + "=" + url, names.Key + "=" + key, names.Section + "__" + names.Setting + "=" + key}
+	for _, setting := range names.URLSettings {
+		env = append(env, names.Section+"__"+setting+"="+url)
+	}
+	// Most programs would otherwise send even a loopback request to the company's proxy.
+	if cmp.Or(os.Getenv("http_proxy"), os.Getenv("HTTP_PROXY"), os.Getenv("all_proxy"), os.Getenv("ALL_PROXY")) != "" {
+		if except := cmp.Or(os.Getenv("no_proxy"), os.Getenv("NO_PROXY")); except != "*" {
+			except = strings.TrimPrefix(except+",127.0.0.1", ",")
+			env = append(env, "no_proxy="+except, "NO_PROXY="+except)
+		}
+	}
+	return env
+}
