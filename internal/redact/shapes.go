@@ -25,11 +25,14 @@ func (c *class) end(text []byte, from int) int {
 	return from
 }
 
-const alphanumerics = "0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz"
+const (
+	alphanumerics = base64Letters
+	hexDigits     = "0123456789abcdefABCDEF"
+)
 
 var (
 	decimalDigit = classOf("0123456789")
-	hexDigit     = classOf("0123456789abcdefABCDEF")
+	hexDigit     = classOf(hexDigits)
 	wordByte     = classOf(alphanumerics)
 	keyByte      = classOf(alphanumerics + "_")
 	tokenByte    = classOf(alphanumerics + "+/=_-.~")
@@ -37,12 +40,13 @@ var (
 
 const (
 	keyPrefix  = vendors.NeuroonKeyPrefix
+	keyDigits  = vendors.NeuroonKeyDigits
 	livePrefix = vendors.NeuroonOldKeyInfix
 )
 
-// NextKeyPrefix returns where "sk_" first is in text[from:], or -1. It goes by the
+// nextKeyPrefix returns where "sk_" first is in text[from:], or -1. It goes by the
 // "k", which on logs is several times faster than bytes.Index, which goes by the "s".
-func NextKeyPrefix(text []byte, from int) int {
+func nextKeyPrefix(text []byte, from int) int {
 	for ; from+len(keyPrefix) <= len(text); from++ {
 		i := bytes.IndexByte(text[from+1:len(text)-1], keyPrefix[1])
 		if i < 0 {
@@ -64,7 +68,7 @@ const mistyped = 16
 // takes more to count as one.
 func findKey(text []byte, from int) (start, end int) {
 	for {
-		at := NextKeyPrefix(text, from)
+		at := nextKeyPrefix(text, from)
 		if at < 0 {
 			return 0, 0
 		}
@@ -84,7 +88,7 @@ func findKey(text []byte, from int) (start, end int) {
 // findHex finds a key, or most of one, that has lost its prefix: a run of hex
 // digits that is longer than a fingerprint and is not plainly a number.
 func findHex(text []byte, from int) (start, end int) {
-	const shortest, wholeKey = 17, vendors.NeuroonKeyDigits
+	const shortest, wholeKey = 17, keyDigits
 	// Such a run must cover one of every 17 bytes, so only those are looked at.
 	for i := from + shortest - 1; i < len(text); i += shortest {
 		if !hexDigit[text[i]] {

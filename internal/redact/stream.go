@@ -1,93 +1,126 @@
 package redact
 
 import (
-	"bytes"
 	"io"
+	"slices"
+	"strings"
 )
 
-// A Stream masks keys in another program's output, wherever its writes happen to
-// split them. It holds back at most 15 bytes, and only after "sk_".
+// A Stream masks keys in another program's output, in every form that a [Finder] knows, wherever
+// its writes happen to split them. It holds bytes back only after "sk_", until the word ends.
 //
-// It leaves other shapes alone: there, a long run of hex digits is far more
-// often a trace id or a commit.
+// It leaves other shapes alone: there, a long run of hex digits is far more often a trace id
+// or a commit.
 type Stream struct {
-	w          io.Writer
-	tail       []byte // the last bytes seen
-	sent       int    // how many of them have been written
-	swallowing bool   // the last write ended inside a key
-	text, out  []byte // reused
+	// StartsKey says whether eight digits or more are the start of a real key. If it is set, only
+	// such pieces are masked, besides whole keys. Otherwise any are that follow the word "sk_".
+	StartsKey func(digits []byte) bool
+
+	w      io.Writer
+	text   []byte // the last bytes seen
+	sent   int    // how many of them have been dealt with
+	out    []byte // reused
+	digits []byte // reused
 }
 
 // NewStream returns a Stream that writes to w.
 func NewStream(w io.Writer) *Stream { return &Stream{w: w} }
 
 // Keys returns text with only its keys masked.
-func Keys(text string) string { return string(replace([]byte(text), findKey)) }
+func Keys(text string) string {
+	var masked strings.Builder
+	stream := NewStream(&masked)
+	_, _ = io.WriteString(stream, text) // a Builder does not fail
+	_ = stream.Close()
+	return masked.String()
+}
 
 func (s *Stream) Write(p []byte) (int, error) {
-	text := p
-	if s.swallowing {
-		text = text[keyByte.end(text, 0):]
-		s.swallowing = len(text) == 0
-	}
-	if len(s.tail) > 0 {
-		s.text = append(append(s.text[:0], s.tail...), text...)
-		text = s.text
-	}
-	out := s.out[:0]
-	done := s.sent
-	masked := 0
-	for start, end := findKey(text, 0); start < end; start, end = findKey(text, end) {
-		out = append(append(out, text[done:max(done, start)]...), mask...)
-		done = end
-		masked = end
-		s.swallowing = end == len(text)
-	}
-	upTo := max(done, undecided(text, masked))
-	rest := text[done:upTo]
-	if len(out) > 0 {
-		out = append(out, rest...)
-		s.out, rest = out, out
-	}
-	// "sk_" and the byte before it decide what the next bytes are.
-	keep := max(masked, upTo-len(keyPrefix)-1)
-	if upTo < len(keyPrefix) || !bytes.HasSuffix(text[:upTo], []byte(keyPrefix)) {
-		keep = max(masked, upTo-len(keyPrefix))
-	}
-	s.tail = append(s.tail[:0], text[keep:]...)
-	s.sent = upTo - keep
-	if len(rest) > 0 {
-		if _, err := s.w.Write(rest); err != nil {
-			return 0, err
-		}
+	s.text = append(s.text, p...)
+	if err := s.flush(false); err != nil {
+		return 0, err
 	}
 	return len(p), nil
 }
 
-// undecided returns where a body begins that more bytes could make a key's, or
-// the end of the text.
-func undecided(text []byte, from int) int {
-	for from = max(from, len(text)-len(keyPrefix)-mistyped+1); ; {
-		at := NextKeyPrefix(text, from)
-		if at < 0 {
-			return len(text)
-		}
-		from = at + len(keyPrefix)
-		if keyByte.end(text, from) == len(text) {
-			return from
+// Close writes what was held back.
+func (s *Stream) Close() error { return s.flush(true) }
+
+// lookBack is how much is kept of what has been written, for a prefix that a write has split
+// and the word before it.
+const lookBack = 160
+
+func (s *Stream) flush(last bool) error {
+	out, upTo, keep := s.out[:0], len(s.text), len(s.text)
+	for finder := NewFinder(s.text); ; {
+		m, found := finder.Next()
+		if !found {
+			break
+		} else if m.Unfinished && !last {
+			upTo, keep = max(m.Start, s.sent), m.Prefix
+			break
+		} else if m.End > s.sent && s.isSecret(&m) {
+			out = appendMask(append(out, s.text[s.sent:max(s.sent, m.Start)]...), m.padding)
+			s.sent = m.End
 		}
 	}
+	rest := s.text[s.sent:upTo]
+	if len(out) > 0 {
+		s.out = append(out, rest...)
+		rest = s.out
+	}
+	var err error
+	if len(rest) > 0 {
+		_, err = s.w.Write(rest)
+	}
+	drop := max(0, keep-lookBack)
+	s.text, s.sent = s.text[:copy(s.text, s.text[drop:])], upTo-drop
+	return err
 }
 
-// Close writes what was held back, which has turned out to be no key.
-func (s *Stream) Close() error {
-	held := s.tail[s.sent:]
-	s.tail = nil
-	s.sent = 0
-	s.swallowing = false
-	if len(held) == 0 {
-		return nil
+func appendMask(out []byte, padding int) []byte {
+	for i := range len(mask) {
+		if i > 0 {
+			out = append(out, "\x00\x00\x00"[:padding]...)
+		}
+		out = append(out, mask[i])
 	}
-	_, err := s.w.Write(held)
-	return err
+	return out
+}
+
+// notKeys are the starts of ordinary words that end in "sk", and are often followed by an id.
+var notKeys = []string{"ta", "subta", "di", "ri", "de", "ma", "kio", "fla"}
+
+func (s *Stream) isSecret(m *Match) bool {
+	const shortest = 8
+	if m.length < shortest {
+		return false
+	}
+	if s.digits = append(s.digits[:0], m.Digits()...); s.StartsKey != nil && s.StartsKey(s.digits) {
+		return true
+	}
+	whole := m.length >= keyDigits || m.old && m.length >= 2*shortest
+	if m.encoded {
+		return whole
+	}
+	var letters [8]byte
+	word := wordBefore(s.text[:m.Prefix], letters[:])
+	if whole {
+		return !slices.ContainsFunc(notKeys, func(start string) bool { return start == string(word) })
+	}
+	return s.StartsKey == nil && len(word) == 0
+}
+
+// wordBefore returns the letters and digits that a text ends in, in lower case, as many as fit in a buffer.
+func wordBefore(text, buffer []byte) []byte {
+	at := len(buffer)
+	for i := len(text) - 1; i >= max(0, len(text)-(maxPadding+1)*len(buffer)) && at > 0; i-- {
+		if wordByte[text[i]] {
+			at--
+			buffer[at] = text[i] | 0x20
+		} else if text[i] != 0 {
+			break
+		}
+	}
+	return buffer[at:]
 }

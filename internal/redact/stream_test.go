@@ -1,10 +1,15 @@
 package redact_test
 
 import (
+	"encoding/base64"
+	"encoding/hex"
 	"io"
+	"math/rand/v2"
 	"slices"
 	"strings"
 	"testing"
+
+	"golang.org/x/text/encoding/unicode"
 
 	"github.com/keyrelay/keyrelay/internal/redact"
 	"github.com/keyrelay/keyrelay/internal/testing/keytest"
@@ -22,11 +27,60 @@ func streamed(text string, size int) string {
 
 func TestStreamMasksAKeyWhereverItIsSplit(t *testing.T) {
 	k, trace := keytest.New().Reveal(), keytest.New().Reveal()[3:]
-	text := "a " + k + "\r\ntask_added sk_buff \xff " + trace + " x" + k + k + " sk_live_" + trace + " sk_a"
-	want := "a sk_[redacted]\r\ntask_added sk_buff \xff " + trace + " xsk_[redacted] sk_[redacted] sk_a"
+	const ordinary = "task_added task_12345678 disk_20261221.img sk_buff sk_buff_head_initialiser \xff "
+	text := "a " + k + "\r\n" + ordinary + trace + " task_" + trace + " x" + k + k + " " + k[:20] + " sk_live_" + trace + " sk_a"
+	want := "a sk_[redacted]\r\n" + ordinary + trace + " task_" + trace + " xsk_[redacted]sk_[redacted] sk_[redacted] sk_[redacted] sk_a"
 	for size := 1; size <= len(text); size++ {
 		if got := streamed(text, size); got != want {
 			t.Fatalf("in writes of %d: got %q, want %q", size, got, want)
+		}
+	}
+}
+
+func TestStreamMasksAKeyInEveryFormWhereverItIsSplit(t *testing.T) {
+	for name, form := range keytest.Forms(keytest.New()) {
+		for lead := range 20 { // so that the samples fall on every part of it
+			before, after := strings.Repeat(".", 200+lead), strings.Repeat(".", 200)
+			whole := streamed(before+form+after, 1<<20)
+			left := strings.ReplaceAll(strings.Trim(whole, "."), "\x00", "")
+			if !strings.Contains(left, "[redacted]") || len(left) > len(strings.ReplaceAll(form, "\x00", ""))-22 {
+				t.Fatalf("%s: got %q", name, left)
+			}
+			if split := streamed(before+form+after, lead+1); split != whole {
+				t.Fatalf("%s in writes of %d: got %q, want %q", name, lead+1, split, whole)
+			}
+		}
+	}
+}
+
+func TestStreamKeepsUTF16Readable(t *testing.T) {
+	for _, order := range []unicode.Endianness{unicode.LittleEndian, unicode.BigEndian} {
+		wide := unicode.UTF16(order, unicode.UseBOM)
+		text, _ := wide.NewEncoder().String("clé: " + keytest.New().Reveal() + "\r\n")
+		if got, _ := wide.NewDecoder().String(streamed(text, 7)); got != "clé: sk_[redacted]\r\n" {
+			t.Errorf("got %q", got)
+		}
+	}
+}
+
+func TestStreamThatKnowsTheKeyMasksItsPiecesAndNoOthers(t *testing.T) {
+	k, other := keytest.New().Reveal(), keytest.New().Reveal()
+	var out strings.Builder
+	stream := redact.NewStream(&out)
+	stream.StartsKey = func(digits []byte) bool { return strings.HasPrefix(k[3:], string(digits)) }
+	_, _ = io.WriteString(stream, k[:20]+" ta"+k+" "+other+" "+other[:34]+" sk_20261221 ")
+	if want := "sk_[redacted] task_[redacted] sk_[redacted] " + other[:34] + " sk_20261221 "; out.String() != want {
+		t.Errorf("got %q", out.String())
+	}
+}
+
+func TestStreamChangesNothingInRandomData(t *testing.T) {
+	data := make([]byte, 1<<20)
+	_, _ = rand.NewChaCha8([32]byte{1}).Read(data)
+	inHex := hex.EncodeToString(data)
+	for _, text := range []string{string(data), inHex, base64.StdEncoding.EncodeToString(data), base64.StdEncoding.EncodeToString([]byte(inHex))} {
+		if streamed(text, 4096) != text {
+			t.Error("it was changed")
 		}
 	}
 }
@@ -52,7 +106,7 @@ func FuzzStream(f *testing.F) {
 	}
 	k := keytest.New().Reveal()
 	f.Fuzz(func(t *testing.T, before, after string, size uint8) {
-		if got := streamed(before+k+after, int(size)+1); strings.Contains(got, k[3:13]) || strings.Contains(got, k[25:]) {
+		if got := streamed(before+" "+k+after, int(size)+1); strings.Contains(got, k[3:13]) || strings.Contains(got, k[25:]) {
 			t.Fatalf("the key survived in %q", got)
 		}
 		if text := before + after; redact.Keys(text) == text && streamed(text, int(size)+1) != text {

@@ -4,7 +4,9 @@ package scan
 import (
 	"bufio"
 	"bytes"
+	"compress/gzip"
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"os"
@@ -25,8 +27,9 @@ type Finding struct {
 }
 
 const (
-	keyLength = len(vendors.NeuroonKeyPrefix) + vendors.NeuroonKeyDigits
-	chunk     = 128 << 10
+	chunk = 128 << 10
+	// overlap is read again with the next chunk, for a prefix that the end of this one has split.
+	overlap = 160
 )
 
 // Path scans a file, or every regular file under a folder except Git's own. It
@@ -59,57 +62,81 @@ func file(name string, found func(Finding)) error {
 	return Reader(name, f, found)
 }
 
-// Reader scans a stream.
+// Reader scans a stream, which may be compressed with gzip.
 func Reader(name string, r io.Reader, found func(Finding)) error {
-	peeker := bufio.NewReaderSize(r, 16)
-	if start, _ := peeker.Peek(2); string(start) == "\xff\xfe" || string(start) == "\xfe\xff" {
-		r = textfile.Encoding(start).NewDecoder().Reader(peeker)
-	} else {
-		r = peeker
+	r, err := decoded(r)
+	if err != nil {
+		return fmt.Errorf("%s: %w", name, err)
 	}
 	buffer := make([]byte, chunk)
-	kept, line := 0, 1
+	kept, lines := 0, lineCounter{line: 1}
 	for {
 		n, err := r.Read(buffer[kept:])
 		text := buffer[:kept+n]
-		// Without its NULs, UTF-16 that has no mark, or lies among other data, reads as ASCII.
+		// Without their NULs, the line ends of UTF-16 that has no mark can be counted.
 		if bytes.IndexByte(text, 0) >= 0 {
 			text = slices.DeleteFunc(text, func(b byte) bool { return b == 0 })
 		}
-		// A key that starts in the last bytes is left for the next round.
-		upTo := len(text)
+		// A key that starts in the last bytes, or has not ended, is left for the next round.
+		upTo, counted := len(text), 0
 		if err == nil {
-			upTo = max(0, len(text)-keyLength)
+			upTo = max(0, len(text)-overlap)
 		}
-		counted := 0
-		for at, key := next(text, 0); at < upTo; at, key = next(text, at+1) {
-			line += bytes.Count(text[counted:at], []byte{'\n'})
-			counted = at
-			found(Finding{name, line, key.Fingerprint()})
+		for finder := redact.NewFinder(text); ; {
+			m, ok := finder.Next()
+			if !ok || m.Prefix >= upTo {
+				break
+			} else if m.Unfinished && err == nil {
+				upTo = m.Prefix
+			} else if m.Exact() {
+				lines.count(text[counted:m.Prefix])
+				counted = m.Prefix
+				key, _ := apikey.Exact(vendors.NeuroonKeyPrefix + string(m.Digits()))
+				found(Finding{name, lines.line, key.Fingerprint()})
+			}
 		}
-		line += bytes.Count(text[counted:upTo], []byte{'\n'})
+		lines.count(text[counted:upTo])
 		kept = copy(buffer, text[upTo:])
 		if errors.Is(err, io.EOF) {
 			return nil
 		} else if err != nil {
-			return err
+			return fmt.Errorf("%s: %w", name, err)
 		}
 	}
 }
 
-// next returns the first key in text[from:], or the end of the text. More hex
-// digits after one make it some other vendor's.
-func next(text []byte, from int) (int, apikey.Key) {
-	for {
-		from = redact.NextKeyPrefix(text, from)
-		if from < 0 || from+keyLength > len(text) {
-			return len(text), apikey.Key{}
+// decoded undoes gzip, and then UTF-16 that has a byte-order mark.
+func decoded(r io.Reader) (io.Reader, error) {
+	peeker := bufio.NewReaderSize(r, 16)
+	if start, _ := peeker.Peek(3); string(start) == "\x1f\x8b\x08" {
+		unpacked, err := gzip.NewReader(bufio.NewReader(peeker))
+		if err != nil {
+			return nil, err
 		}
-		body := text[from+len(vendors.NeuroonKeyPrefix) : min(len(text), from+keyLength+1)]
-		if len(body)-len(bytes.TrimLeft(body, "0123456789abcdefABCDEF")) == vendors.NeuroonKeyDigits {
-			key, _ := apikey.Exact(string(text[from : from+keyLength]))
-			return from, key
-		}
-		from++
+		peeker = bufio.NewReaderSize(unpacked, 16)
 	}
+	if start, _ := peeker.Peek(2); string(start) == "\xff\xfe" || string(start) == "\xfe\xff" {
+		return textfile.Encoding(start).NewDecoder().Reader(peeker), nil
+	}
+	return peeker, nil
+}
+
+// A lineCounter counts LF, CR LF and a lone CR as one line end each, across the parts of a text.
+type lineCounter struct {
+	line    int
+	afterCR bool
+}
+
+func (c *lineCounter) count(text []byte) {
+	if len(text) == 0 {
+		return
+	}
+	c.line += bytes.Count(text, []byte{'\n'})
+	if returns := bytes.Count(text, []byte{'\r'}); returns > 0 {
+		c.line += returns - bytes.Count(text, []byte("\r\n"))
+	}
+	if c.afterCR && text[0] == '\n' {
+		c.line--
+	}
+	c.afterCR = text[len(text)-1] == '\r'
 }

@@ -1,6 +1,8 @@
 package scan_test
 
 import (
+	"bytes"
+	"compress/gzip"
 	"io"
 	"slices"
 	"strings"
@@ -26,6 +28,30 @@ func TestFindsEachKeyWithItsLineInAnyEncoding(t *testing.T) {
 		var got []scan.Finding
 		if err := scan.Reader("f", r, func(f scan.Finding) { got = append(got, f) }); err != nil || !slices.Equal(got, want) {
 			t.Errorf("%s: got %v, %v", name, got, err)
+		}
+	}
+}
+
+func findings(t *testing.T, r io.Reader) (got []scan.Finding) {
+	if err := scan.Reader("f", r, func(f scan.Finding) { got = append(got, f) }); err != nil {
+		t.Error(err)
+	}
+	return got
+}
+
+func TestFindsAKeyInEveryFormAfterAnyLineEnds(t *testing.T) {
+	key := keytest.New()
+	want := []scan.Finding{{"f", 5, key.Fingerprint()}}
+	for name, form := range keytest.Forms(key) {
+		text := "one\rtwo\r\n\n" + strings.Repeat(".", 200) + "\r" + form + strings.Repeat(".", 200)
+		var packed bytes.Buffer
+		packer := gzip.NewWriter(&packed)
+		_, _ = io.WriteString(packer, text)
+		_ = packer.Close()
+		for _, r := range []io.Reader{strings.NewReader(text), iotest.OneByteReader(strings.NewReader(text)), &packed} {
+			if got := findings(t, r); !slices.Equal(got, want) {
+				t.Errorf("%s from a %T: got %v", name, r, got)
+			}
 		}
 	}
 }
