@@ -10,18 +10,23 @@ import (
 // leaveTimeout bounds how long a Follower that is stopping waits for the server.
 const leaveTimeout = 3 * time.Second
 
+// Reapply has OnChange called again with the current key, because something has undone its work.
+func (f *Follower) Reapply() {
+	select {
+	case f.applyNow <- struct{}{}:
+	default:
+	}
+}
+
 func (f *Follower) apply() {
-	var pause backOff
-	for f.life.Err() == nil {
-		h := f.latest.Load()
-		if h.Credential != nil && !f.switchTo(h.Credential) {
-			pause.sleep(f.life, 30*time.Second, h.replaced)
-			continue
-		}
-		pause = backOff{}
+	for {
 		select {
-		case <-h.replaced:
+		case <-f.applyNow:
 		case <-f.life.Done():
+			return
+		}
+		for pause := (backOff{}); f.life.Err() == nil && f.Latest() != nil && !f.switchTo(f.Latest()); {
+			pause.sleep(f.life, 30*time.Second, f.applyNow)
 		}
 	}
 }
@@ -42,8 +47,10 @@ func (f *Follower) switchTo(credential *Credential) (ok bool) {
 	if err == nil {
 		f.ack.Fingerprint, f.ack.Problem = credential.Fingerprint, ""
 	} else {
-		f.options.Log.Error("cannot switch to the key; trying again", "generation", credential.Generation, "error", err)
 		f.ack.Problem = redact.Line(err.Error())
+	}
+	if err != nil && f.ack != before {
+		f.options.Log.Error("cannot switch to the key; trying again", "generation", credential.Generation, "error", err)
 	}
 	if f.ack != before {
 		f.acknowledgeSoon()

@@ -52,6 +52,7 @@ type Follower struct {
 	stop    context.CancelFunc
 
 	latest        atomic.Pointer[followedKey]
+	applyNow      chan struct{}
 	ackNow        chan struct{}
 	acknowledging sync.WaitGroup
 	lastAck       Ack // that the server has; only acknowledge uses it
@@ -84,7 +85,7 @@ func (c *Client) Follow(ctx context.Context, options FollowOptions) *Follower {
 		options.Instance = cmp.Or(host, "instance") + "-" + strings.ToLower(rand.Text()[:5])
 	}
 	options.Log = cmp.Or(options.Log, slog.Default()).With("shop", options.Shop)
-	f := &Follower{client: c, options: options, ackNow: make(chan struct{}, 1), refused: make(chan struct{})}
+	f := &Follower{client: c, options: options, applyNow: make(chan struct{}, 1), ackNow: make(chan struct{}, 1), refused: make(chan struct{})}
 	f.life, f.stop = context.WithCancel(ctx)
 	f.latest.Store(&followedKey{replaced: make(chan struct{})})
 	f.queue = queue{follower: f, outage: &outage{}, limited: map[string]time.Time{}}
@@ -216,6 +217,7 @@ func (f *Follower) take(credential *Credential) {
 	}
 	f.queue.replaceKey(key)
 	close(old.replaced)
+	f.Reapply()
 }
 
 func (f *Follower) fetch(known apikey.Fingerprint, wait time.Duration) (*Credential, error) {

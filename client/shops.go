@@ -114,6 +114,11 @@ func (c *Client) AwaitKey(ctx context.Context, shop string, known apikey.Fingerp
 	return call[Credential](ctx, c, request{method: http.MethodGet, path: path("shops", shop, "key"), query: query, wait: wait})
 }
 
+// KeyHistory returns the fingerprints of a shop's keys.
+func (c *Client) KeyHistory(ctx context.Context, shop string) (*KeyHistory, error) {
+	return call[KeyHistory](ctx, c, request{method: http.MethodGet, path: path("shops", shop, "key", "history")})
+}
+
 // PutConsumer registers a consumer, or changes it.
 func (c *Client) PutConsumer(ctx context.Context, shop, name string, spec ConsumerSpec) (*Consumer, error) {
 	return call[Consumer](ctx, c, request{method: http.MethodPut, path: path("shops", shop, "consumers", name), body: encode(spec)})

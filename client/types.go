@@ -219,6 +219,11 @@ type Credential struct {
 	KeyStatus   KeyStatus          `json:"key_status"` // when the key was read
 }
 
+// A KeyHistory names the keys that a shop has had.
+type KeyHistory struct {
+	Fingerprints []apikey.Fingerprint `json:"fingerprints" doc:"The current key's, and those of up to 100 before it, newest first."`
+}
+
 // A Page is part of a list. Next is the cursor for the rest, and empty at the end.
 type Page[T any] struct {
 	Items []T    `json:"items"`

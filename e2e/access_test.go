@@ -30,6 +30,7 @@ var rules = map[string]string{
 	"PUT /v1/shops/:shop":                      "",
 	"DELETE /v1/shops/:shop":                   "",
 	"POST /v1/shops/:shop/check":               "operator consumer",
+	"GET /v1/shops/:shop/key/history":          "consumer",
 	"GET /v1/shops/:shop/key":                  "consumer",
 	"POST /v1/shops/:shop/rotations":           "operator",
 	"GET /v1/shops/:shop/rotations":            "operator auditor",

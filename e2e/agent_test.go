@@ -9,6 +9,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -197,7 +198,7 @@ func TestRunRestartsItsProgramAndPassesOnSignalsAndTheExitCode(t *testing.T) {
 	key := b.rotate()
 	p.says(`(?s)stopping.*using`)
 	want(b, "the program has the new key", b.holds(saved, key), true)
-	b.must(p.Process.Signal(proc.Forwarded[2]))
+	b.must(p.Process.Signal(syscall.SIGHUP))
 	p.says("hung up")
 	b.must(p.Process.Signal(proc.Terminate))
 	p.exits(7)

@@ -7,7 +7,9 @@ import (
 	"os"
 	"os/exec"
 	"strings"
+	"syscall"
 	"testing"
+	"time"
 
 	"github.com/creack/pty"
 
@@ -33,10 +35,13 @@ func TestThePromptTakesAWholeKeyWithoutEnterAndShowsNoneOfIt(t *testing.T) {
 	key := b.vendor.Rotate(shopID)
 	get(keyboard.WriteString(key.Reveal() + "0\r"))(b)
 	rotate.says(`(?s)wrong length.*New key \(hidden\): $`)
+	b.vendorDelay.Store(int64(300 * time.Millisecond))
 	get(keyboard.WriteString("oops\x15x\x7f" + key.Reveal()))(b)
+	rotate.says(`(?s)received`)
+	get(keyboard.WriteString(key.Reveal()))(b) // pasted again by someone who is not sure; the bed looks for its echo
 	rotate.exits(0).says("generation 2 is current")
 
-	rotate, keyboard = b.atTerminal(nil, "sh", "-c", `keyrelay rotate acme; echo "status $?"; stty -a`)
+	rotate, keyboard = b.atTerminal(nil, "sh", "-c", `trap : INT; keyrelay rotate acme; echo "status $?"; stty -a`)
 	rotate.says(`New key \(hidden\): $`)
 	get(keyboard.WriteString("\x03"))(b)
 	rotate.exits(0).says(`(?s)status 4.* icanon .* echo `)
@@ -77,6 +82,12 @@ func TestAKeyIsSubmittedWhenItIsCopiedAndTheClipboardIsThenCleared(t *testing.T)
 	put(others)
 	rotate.says("that of shop_b")
 	want(b, "another shop's key is still on the clipboard", clipboard() == others, true)
+
+	frozen := b.spawn(display, "xclip", "-quiet", "-selection", "clipboard", b.file("copied", "text"))
+	frozen.says("Waiting for selection request")
+	b.eventually("the copy", func() bool { return clipboard() == "text" })
+	b.must(frozen.Process.Signal(syscall.SIGSTOP))
+	time.Sleep(200 * time.Millisecond) // for a read to get stuck on it
 
 	key := b.vendor.Rotate(shopID)
 	put(key.Reveal() + "\n")

@@ -8,6 +8,7 @@ import (
 	"os/exec"
 	"regexp"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/rogpeppe/go-internal/testscript"
@@ -103,7 +104,8 @@ func (p *program) ended() bool {
 func (p *program) exits(code int) *program {
 	p.b.Helper()
 	p.b.eventually(fmt.Sprint(p.Args, " to end"), p.ended)
-	if proc.ExitCode(p.ProcessState) != code {
+	status := p.ProcessState.Sys().(syscall.WaitStatus)
+	if status.ExitStatus() != code && (!status.Signaled() || 128+int(status.Signal()) != code) {
 		p.b.Fatalf("%s ended with %v, want %d:\n%s", p.Args, p.ProcessState, code, &p.output)
 	}
 	return p

@@ -56,6 +56,13 @@ func mirror(w http.ResponseWriter, r *http.Request) {
 	case manner == "redirect" && !strings.HasSuffix(r.URL.Path, "/moved"):
 		w.Header().Set("Location", "http://"+r.Host+shopPath+"/moved")
 		w.WriteHeader(http.StatusTemporaryRedirect)
+	case manner == "away":
+		w.Header().Set("Location", "/public/page")
+		if r.URL.Path != "/public/page" {
+			w.WriteHeader(http.StatusFound)
+			return
+		}
+		seen = "a public page"
 	case manner == "close":
 		w.Header().Set("Connection", "close")
 	case manner == "stream":
@@ -89,6 +96,7 @@ DELETE|~/products/a%2Fb^c[1]|0|Accept: */*
 DELETE|~/products/caf%c3%a9%20%5C..x%252F|0|Accept: */*
 GET|~/products|0|X-Reply: gzip
 GET|~/products|0|X-Reply: redirect
+GET|~/products|0|X-Reply: away
 POST|~/products|5|X-Reply: close
 GET|~/products|0|X-Reply: stream
 GET|~/products|0|X-Reply: cut

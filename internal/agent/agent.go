@@ -46,8 +46,7 @@ func Run(ctx context.Context, server *client.Client, options Options) (err error
 		}
 		log.Info("the proxy is listening", options.Proxy.Vendor.Env.URL, "http://"+listening.Addr)
 	}
-	// Requests that are held at shutdown still need the next key.
-	shops := follow(context.WithoutCancel(ctx), server, options)
+	shops := follow(ctx, server, options)
 	defer closeAll(shops)
 	if options.Status != "" {
 		status, err := serveStatus(ctx, options.Status, shops, log)
@@ -77,10 +76,12 @@ func Run(ctx context.Context, server *client.Client, options Options) (err error
 func follow(ctx context.Context, server *client.Client, options Options) (shops []*followedShop) {
 	for _, name := range options.Shops {
 		s := &followedShop{name: name, ready: make(chan struct{})}
-		writer := files.NewWriter(options.Files, name, sync.OnceFunc(func() { close(s.ready) }))
+		writer := files.NewWriter(server, name, options.Files, sync.OnceFunc(func() { close(s.ready) }))
 		following := options.Follow
 		following.Shop, following.OnChange = name, writer.Apply
-		s.follower = server.Follow(ctx, following)
+		// Requests that are held at shutdown still need the next key.
+		s.follower = server.Follow(context.WithoutCancel(ctx), following)
+		go writer.Watch(ctx, s.follower.Reapply)
 		shops = append(shops, s)
 	}
 	return shops
@@ -133,7 +134,12 @@ func Once(ctx context.Context, server *client.Client, options Options) error {
 	}
 	host, _ := os.Hostname()
 	ack := client.Ack{Instance: host + "-once", Leaving: true}
-	if err = files.NewWriter(options.Files, shop, func() {}).Apply(ctx, credential); err == nil {
+	writer := files.NewWriter(server, shop, options.Files, func() {})
+	err = writer.Apply(ctx, credential)
+	if _, unproven := errors.AsType[files.UnprovenError](err); unproven && cached {
+		options.Follow.Log.Warn("the files have the cached key", "problem", err)
+		return nil
+	} else if err == nil {
 		ack.Fingerprint = credential.Fingerprint
 	} else {
 		ack.Problem = redact.Line(err.Error())

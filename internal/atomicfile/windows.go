@@ -4,12 +4,11 @@ package atomicfile
 
 import (
 	"io/fs"
-	"os"
 )
 
 // On Windows a new file takes its access list from its directory, and a
 // directory cannot be synced.
 
-func copyOwner(*os.File, fs.FileInfo) error { return nil }
+func ownerOf(fs.FileInfo) (user, group *int) { return nil, nil }
 
 func syncDir(string) error { return nil }

@@ -3,10 +3,12 @@ package cli
 import (
 	"cmp"
 	"errors"
+	"io/fs"
 	"log/slog"
 	"os"
-	"os/signal"
+	"os/user"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -16,7 +18,7 @@ import (
 	"github.com/keyrelay/keyrelay/internal/agent"
 	"github.com/keyrelay/keyrelay/internal/agent/files"
 	"github.com/keyrelay/keyrelay/internal/agent/proxy"
-	"github.com/keyrelay/keyrelay/internal/agent/run"
+	"github.com/keyrelay/keyrelay/internal/atomicfile"
 	"github.com/keyrelay/keyrelay/internal/proc"
 	"github.com/keyrelay/keyrelay/internal/redact"
 	"github.com/keyrelay/keyrelay/internal/shop"
@@ -89,10 +91,12 @@ callers send as ` + client.KeyHeader + `. The cache is sealed with KEYRELAY_CACH
 else with the agent's token.`,
 	}
 	consumer := addConsumerFlags(cmd, "the `SHOP` whose key to follow; may be repeated")
-	options := agent.Options{Files: files.Options{Vendor: vendors.Neuroon(), Output: os.Stderr}}
+	options := agent.Options{Files: files.Options{Vendor: vendors.Neuroon()}}
 	proxyAddr := cmd.Flags().String("proxy", "", "stand in for the vendor at `ADDR`, such as 127.0.0.1:8751")
 	cmd.Flags().StringVar(&options.Status, "status", "", "serve /healthz, /readyz and /metrics at `ADDR`")
-	targets := cmd.Flags().StringArray("write", nil, "keep the key in `FORMAT:PATH` (raw, env, appsettings or php); may be repeated")
+	targets := cmd.Flags().StringArray("write", nil, "keep the key in `FORMAT:PATH` (raw, env, appsettings, php or text); may be repeated")
+	mode := cmd.Flags().String("mode", "0600", "the `MODE` of a file that the agent creates")
+	group := cmd.Flags().String("group", "", "the `GROUP` of a file that the agent creates, by name or number")
 	cmd.Flags().StringVar(&options.Files.OnChange, "on-change", "", "a shell `COMMAND` to run after a change; the key is acknowledged once it succeeds")
 	once := cmd.Flags().Bool("once", false, "write the files and exit")
 	cmd.MarkFlagsOneRequired("proxy", "write", "on-change")
@@ -110,50 +114,40 @@ else with the agent's token.`,
 			}
 			options.Files.Targets = append(options.Files.Targets, target)
 		}
+		if options.Files.NewFiles, err = parseAccess(*mode, *group); err != nil {
+			return err
+		}
+		options.Files.Output = proc.Unfailing(os.Stderr)
+		slog.SetDefault(slog.New(slog.NewTextHandler(redact.Writer(options.Files.Output), nil)))
+		proc.BecomeDaemon()
 		options.Shops, options.Proxy, options.Files.Log = consumer.shops, consumer.proxy(*proxyAddr), slog.Default()
 		ctx, stop := untilStopped(cmd.Context())
 		defer stop()
 		var server *client.Client
-		if server, options.Follow, err = consumer.connect(); err == nil && *once {
-			return agent.Once(ctx, server, options)
-		}
-		if err := errors.Join(err, options.Files.Check(ctx)); err != nil {
+		if server, options.Follow, err = consumer.connect(); err != nil {
 			return err
+		} else if *once {
+			return agent.Once(ctx, server, options)
 		}
 		return agent.Run(ctx, server, options)
 	}
 	return cmd
 }
 
-func runCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use: "run --shop SHOP --name NAME -- COMMAND...", Args: cobra.MinimumNArgs(1),
-		Short: "Run a program with the key in its environment, or with a proxy of its own",
+func parseAccess(mode, group string) (access atomicfile.Access, err error) {
+	bits, err := strconv.ParseUint(mode, 8, 9)
+	if access.Mode = fs.FileMode(bits); err != nil || access.Mode&0o400 == 0 {
+		return access, usage("--mode must be octal permissions that let the owner read, such as 0640")
 	}
-	cmd.Flags().SetInterspersed(false)
-	consumer := addConsumerFlags(cmd, "the `SHOP` whose key to follow")
-	proxied := cmd.Flags().Bool("proxy", false, "give the program a proxy in place of the key, so that a rotation does not restart it")
-	grace := cmd.Flags().Duration("grace", 10*time.Second, "how long the program has to stop before it is killed")
-	cmd.RunE = func(cmd *cobra.Command, argv []string) error {
-		if len(consumer.shops) > 1 {
-			return usage(`run takes one --shop; "keyrelay agent --proxy" serves several`)
-		}
-		server, follow, err := consumer.connect()
-		if err != nil {
-			return err
-		}
-		signals := make(chan os.Signal, 8)
-		signal.Notify(signals, proc.Forwarded...)
-		defer signal.Stop(signals)
-		child := run.Child{Vendor: vendors.Neuroon(), Argv: argv, Grace: max(*grace, time.Millisecond), Stdin: os.Stdin, Stdout: os.Stdout, Stderr: os.Stderr, Signals: signals, Log: slog.Default()}
-		if *proxied {
-			child.Proxy = consumer.proxy("127.0.0.1:0")
-		}
-		code, err := child.Run(cmd.Context(), server, follow)
-		if err == nil && code != 0 {
-			return exit{code: code}
-		}
-		return err
+	if group == "" {
+		return access, nil
 	}
-	return cmd
+	if named, err := user.LookupGroup(group); err == nil {
+		group = named.Gid
+	}
+	id, err := strconv.Atoi(group)
+	if access.Group = &id; err != nil || id < 0 {
+		return access, usage("--group: there is no group %q; give its number if it comes from a directory service", group)
+	}
+	return access, nil
 }

@@ -13,7 +13,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/internal/proc"
 	"github.com/keyrelay/keyrelay/internal/redact"
 	"github.com/keyrelay/keyrelay/internal/version"
@@ -65,7 +64,7 @@ var errKeyAsArgument = errors.New(`no flag or argument takes a key, since other 
 
 // execute runs the command that the arguments name, and says which that was.
 func execute(root *cobra.Command) (*cobra.Command, exit) {
-	if slices.ContainsFunc(os.Args[1:], apikey.Within) {
+	if slices.ContainsFunc(os.Args[1:], redact.HasKey) {
 		return root, exit{exitUsage, errKeyAsArgument}
 	}
 	began := false // until then, an error is Cobra's, and about usage

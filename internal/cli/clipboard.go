@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"time"
@@ -17,7 +18,7 @@ const clipboardPoll = 40 * time.Millisecond
 // watchClipboard returns the text of each copy that has a key in it, until ctx ends. It
 // ignores a key that is there already, and remembers nothing but the last key's fingerprint.
 func watchClipboard(ctx context.Context) (<-chan []byte, error) {
-	before, err := clipboard.ReadAll()
+	before, err := readClipboard()
 	// Reading also fails for a clipboard that has no text, but then writing works.
 	if err != nil && clipboard.WriteAll("") != nil {
 		return nil, fmt.Errorf("the clipboard cannot be read (%w); on Linux it needs a display and xclip, xsel or wl-clipboard. Without --clipboard, the key is pasted here", err)
@@ -26,7 +27,7 @@ func watchClipboard(ctx context.Context) (<-chan []byte, error) {
 	copied := make(chan []byte)
 	go func() {
 		for tick := time.Tick(clipboardPoll); ctx.Err() == nil; <-tick {
-			text, err := clipboard.ReadAll()
+			text, err := readClipboard()
 			if key := keyIn(text); err == nil && key != last {
 				if last = key; key != "" {
 					select {
@@ -40,6 +41,24 @@ func watchClipboard(ctx context.Context) (<-chan []byte, error) {
 	return copied, nil
 }
 
+// readClipboard gives up on a read that a frozen program does not answer. That read never ends,
+// even when something else is copied.
+func readClipboard() (string, error) {
+	var text string
+	done := make(chan error, 1)
+	go func() {
+		var err error
+		text, err = clipboard.ReadAll()
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		return text, err
+	case <-time.After(2 * time.Second):
+		return "", errors.New("the program that holds it does not answer")
+	}
+}
+
 func keyIn(text string) apikey.Fingerprint {
 	key, _ := apikey.Parse([]byte(text))
 	return key.Fingerprint()
@@ -47,7 +66,7 @@ func keyIn(text string) apikey.Fingerprint {
 
 // clearClipboard empties the clipboard if it holds a key, and not something that was copied since.
 func clearClipboard(key apikey.Fingerprint, out io.Writer) {
-	if text, err := clipboard.ReadAll(); err != nil || keyIn(text) != key {
+	if text, err := readClipboard(); err != nil || keyIn(text) != key {
 		return
 	}
 	if err := clipboard.WriteAll(""); err != nil {

@@ -20,36 +20,51 @@ const pasteGap = 50 * time.Millisecond
 // A keyPrompt asks for keys on standard input. At a terminal it hides what is typed, takes a
 // whole key without Enter, and can ask again.
 type keyPrompt struct {
-	out      io.Writer
-	terminal bool
-	keys     chan []byte // what is typed at the terminal; closed at its end
+	out     io.Writer
+	keys    chan []byte // what is typed at the terminal, or nil if there is none; closed at its end
+	restore func()
 }
 
-func newKeyPrompt(out io.Writer) *keyPrompt {
-	return &keyPrompt{out: out, terminal: term.IsTerminal(int(os.Stdin.Fd()))}
+// openKeyPrompt hides what is typed until close, so that a key that is pasted twice is not shown either.
+func openKeyPrompt(out io.Writer) (p *keyPrompt, err error) {
+	p = &keyPrompt{out: out}
+	if !term.IsTerminal(int(os.Stdin.Fd())) {
+		return p, nil
+	}
+	if p.restore, err = hideInput(int(os.Stdin.Fd())); err != nil {
+		return nil, err
+	}
+	p.keys = make(chan []byte)
+	go p.listen()
+	return p, nil
+}
+
+// close discards what has been typed, which the shell would otherwise show and keep in its history.
+func (p *keyPrompt) close() {
+	for open := p.keys != nil; open; {
+		select {
+		case _, open = <-p.keys:
+		case <-time.After(pasteGap):
+			open = false
+		}
+	}
+	if p.restore != nil {
+		p.restore()
+	}
 }
 
 // ask returns the text that the person gives, or that arrives on copied before that.
 func (p *keyPrompt) ask(ctx context.Context, copied <-chan []byte) ([]byte, error) {
-	if !p.terminal && copied == nil {
-		text, _ := bufio.NewReader(io.LimitReader(os.Stdin, apikey.MaxText)).ReadBytes('\n')
-		if len(bytes.TrimSpace(text)) == 0 {
-			return nil, io.EOF
-		}
-		return text, nil
-	}
-	// A signal must not leave the terminal without its echo.
-	ctx, stop := untilStopped(ctx)
-	defer stop()
-	if p.terminal {
-		state, err := term.MakeRaw(int(os.Stdin.Fd()))
-		if err != nil {
-			return nil, err
-		}
-		defer fmt.Fprintln(p.out)
-		defer func() { _ = term.Restore(int(os.Stdin.Fd()), state) }()
+	if p.keys == nil && copied == nil {
+		line := make(chan []byte, 1)
+		go func() {
+			text, _ := bufio.NewReader(io.LimitReader(os.Stdin, apikey.MaxText)).ReadBytes('\n')
+			line <- text
+		}()
+		copied = line
+	} else if p.keys != nil {
 		fmt.Fprint(p.out, "New key (hidden): ")
-		p.listen()
+		defer fmt.Fprintln(p.out)
 	}
 	var text []byte
 	var quiet <-chan time.Time
@@ -57,8 +72,11 @@ func (p *keyPrompt) ask(ctx context.Context, copied <-chan []byte) ([]byte, erro
 		select {
 		case <-ctx.Done():
 			return nil, ctx.Err()
-		case key := <-copied:
-			return key, nil
+		case given := <-copied:
+			if len(bytes.TrimSpace(given)) == 0 {
+				return nil, io.EOF
+			}
+			return given, nil
 		case typed, open := <-p.keys:
 			if !open || bytes.ContainsAny(typed, "\x03\x04") { // Ctrl-C or Ctrl-D
 				return nil, io.EOF
@@ -73,24 +91,17 @@ func (p *keyPrompt) ask(ctx context.Context, copied <-chan []byte) ([]byte, erro
 	}
 }
 
-// listen starts the one reader of the terminal. A read cannot be interrupted, so it lasts as
-// long as the process.
+// listen reads the terminal. A read cannot be interrupted, so it lasts as long as the process.
 func (p *keyPrompt) listen() {
-	if p.keys != nil {
-		return
-	}
-	p.keys = make(chan []byte)
-	go func() {
-		defer close(p.keys)
-		for {
-			typed := make([]byte, 4096)
-			n, err := os.Stdin.Read(typed)
-			if err != nil {
-				return
-			}
-			p.keys <- typed[:n]
+	defer close(p.keys)
+	for {
+		typed := make([]byte, 4096)
+		n, err := os.Stdin.Read(typed)
+		if err != nil {
+			return
 		}
-	}()
+		p.keys <- typed[:n]
+	}
 }
 
 // edit adds what was typed to a line. It keeps one byte past the limit, for Parse to refuse.

@@ -80,12 +80,24 @@ func (r *rotator) guide(ctx context.Context) error {
 	if opened.State != client.AwaitingKey {
 		return r.follow(ctx, opened)
 	}
-	prompt, vendor, action := newKeyPrompt(r.cmd.ErrOrStderr()), vendors.Neuroon(), "paste"
+	return r.askAndSubmit(ctx, opened)
+}
+
+// askAndSubmit gets a rotation's key from the person, again and again if it is refused.
+func (r *rotator) askAndSubmit(ctx context.Context, opened *client.Rotation) error {
+	ctx, stop := untilStopped(ctx) // a signal must not leave the terminal without its echo
+	defer stop()
+	prompt, err := openKeyPrompt(r.cmd.ErrOrStderr())
+	if err != nil {
+		return err
+	}
+	defer prompt.close()
+	vendor, action := vendors.Neuroon(), "paste"
 	if r.copied != nil {
 		action = "copy"
 	}
 	fmt.Fprintf(prompt.out, "\nNow click %q in %s's dashboard (%s), and %s the new key.\n", vendor.Dashboard.Rotate, vendor.Title, vendor.Dashboard.Page, action)
-	for again := prompt.terminal || r.copied != nil; ; {
+	for again := prompt.keys != nil || r.copied != nil; ; {
 		text, err := prompt.ask(ctx, r.copied)
 		if err != nil {
 			return errors.Join(exit{exitUnfinished, fmt.Errorf(`no key was given. The rotation stays open: run this again, or "keyrelay cancel %s"`, r.args[0])}, r.finish(opened))
@@ -114,7 +126,7 @@ func (r *rotator) submit(ctx context.Context, text []byte, patience time.Duratio
 			return r.follow(ctx, rotation)
 		case client.CodeOf(err) == client.CodeKeyRejected:
 			return exit{exitRefused, err}
-		case answered && problem.Status < 500 || time.Now().After(giveUp):
+		case answered && problem.Status < 500 || time.Now().After(giveUp) || ctx.Err() != nil:
 			return fmt.Errorf("%w\nThe key may not have been saved: keep it, and submit it again", err)
 		}
 		fmt.Fprintln(r.cmd.ErrOrStderr(), "Not saved yet; trying again:", err)

@@ -24,7 +24,7 @@ func configured(cmd *cobra.Command, run func(cmd *cobra.Command, c *config.Confi
 		if err != nil {
 			return err
 		}
-		log := server.NewLogger(os.Stderr, c.Log)
+		log := server.NewLogger(proc.Unfailing(os.Stderr), c.Log)
 		slog.SetDefault(log) // which also takes over the standard logger
 		return run(cmd, c, server.Options{Log: log, Getenv: os.Getenv, Now: time.Now}, args)
 	}
@@ -34,6 +34,7 @@ func configured(cmd *cobra.Command, run func(cmd *cobra.Command, c *config.Confi
 func serveCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "serve", Short: "Run the server", Args: cobra.NoArgs}
 	return configured(cmd, func(cmd *cobra.Command, c *config.Config, options server.Options, _ []string) error {
+		proc.BecomeDaemon()
 		ctx, stop := untilStopped(cmd.Context())
 		defer stop()
 		s, err := server.Start(ctx, c, options)
@@ -44,7 +45,7 @@ func serveCommand() *cobra.Command {
 		options.Log.Info("listening", "url", s.URL, "data_dir", c.DataDir, "version", version.String())
 		proc.SignalReady(options.Log)
 		if s.Empty {
-			welcome(cmd.OutOrStdout(), s, c)
+			welcome(proc.Unfailing(cmd.OutOrStdout()), s, c)
 		}
 		select {
 		case err = <-s.Failed():

@@ -31,17 +31,6 @@ func Environ(alsoDrop ...string) []string {
 	})
 }
 
-// ExitCode returns a program's exit code as a shell would report it.
-func ExitCode(state *os.ProcessState) int {
-	if status := state.Sys().(syscall.WaitStatus); status.Signaled() {
-		return SignalCode(status.Signal())
-	}
-	return state.ExitCode()
-}
-
-// SignalCode returns the exit code of a program that a signal ended.
-func SignalCode(signal os.Signal) int { return 128 + int(signal.(syscall.Signal)) }
-
 // Quote makes text one word for a shell, in a command that is printed for pasting.
 func Quote(text string) string {
 	if strings.Trim(text, "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789/._-") == "" {

@@ -11,6 +11,8 @@ import (
 
 func newGroup(cmd *exec.Cmd) { cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true} }
 
+func newSession(cmd *exec.Cmd) { cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true} }
+
 // Signal signals a started command, and its group if it was isolated.
 func Signal(cmd *exec.Cmd, signal os.Signal) error {
 	if cmd.SysProcAttr == nil {
@@ -18,9 +20,6 @@ func Signal(cmd *exec.Cmd, signal os.Signal) error {
 	}
 	return syscall.Kill(-cmd.Process.Pid, signal.(syscall.Signal))
 }
-
-// Forwarded are the signals that a supervisor passes on.
-var Forwarded = []os.Signal{os.Interrupt, Terminate, syscall.SIGHUP, syscall.SIGQUIT, syscall.SIGUSR1, syscall.SIGUSR2}
 
 // Shell returns the command that runs a line in the system's shell.
 func Shell(ctx context.Context, line string) *exec.Cmd {

@@ -20,7 +20,7 @@ func alphabetOf(bits int, spellings ...string) *alphabet {
 	}
 	for _, spelling := range spellings {
 		for value := range len(spelling) {
-			a.values[spelling[value]] = int8(value) //nolint:gosec // an alphabet has at most 64 values
+			a.values[spelling[value]] = int8(value)
 		}
 	}
 	return a
@@ -131,7 +131,7 @@ var encodedStarts = sync.OnceValue(func() (starts *[256][]reader) {
 	starts = new([256][]reader)
 	for _, start := range []reader{{alphabet: base64Alphabet, unused: 6}, {alphabet: base64Alphabet, unused: 4}, {alphabet: base64Alphabet, unused: 2}, {alphabet: hexAlphabet, unused: 4}} {
 		for c, value := range start.alphabet.values {
-			if start.pending = uint(value) & (1<<start.unused - 1); value >= 0 && start.pending == uint(keyPrefix[0])>>(8-start.unused) { //nolint:gosec // a negative value is not used
+			if start.pending = uint(value) & (1<<start.unused - 1); value >= 0 && start.pending == uint(keyPrefix[0])>>(8-start.unused) {
 				starts[c] = append(starts[c], start)
 			}
 		}

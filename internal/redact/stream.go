@@ -35,6 +35,16 @@ func Keys(text string) string {
 	return masked.String()
 }
 
+// HasKey reports whether a text has a whole key in it.
+func HasKey(text string) bool {
+	stream := Stream{text: []byte(text), StartsKey: func([]byte) bool { return false }}
+	for finder := NewFinder(stream.text); ; {
+		if m, found := finder.Next(); !found || stream.isSecret(&m) {
+			return found
+		}
+	}
+}
+
 func (s *Stream) Write(p []byte) (int, error) {
 	s.text = append(s.text, p...)
 	if err := s.flush(false); err != nil {
@@ -59,15 +69,16 @@ func (s *Stream) flush(last bool) error {
 		} else if m.Unfinished && !last {
 			upTo, keep = max(m.Start, s.sent), m.Prefix
 			break
-		} else if m.End > s.sent && s.isSecret(&m) {
+		}
+		if m.End > s.sent && s.isSecret(&m) {
 			out = appendMask(append(out, s.text[s.sent:max(s.sent, m.Start)]...), m.padding)
 			s.sent = m.End
 		}
 	}
 	rest := s.text[s.sent:upTo]
 	if len(out) > 0 {
-		s.out = append(out, rest...)
-		rest = s.out
+		out = append(out, rest...)
+		s.out, rest = out, out
 	}
 	var err error
 	if len(rest) > 0 {

@@ -26,7 +26,7 @@ func (e *Engine) Check(ctx context.Context, name shop.Name, failing apikey.Finge
 	if failing != "" && (failing != s.Key.Fingerprint || e.Now().Sub(s.Key.SuspectedAt) < freshCheck) {
 		return s, nil
 	}
-	err = e.runShared(ctx, "check "+string(name), func(ctx context.Context) error { return e.check(ctx, name, Background, failing != "") })
+	err = e.runShared(ctx, "check "+string(name), func(ctx context.Context) error { return e.check(ctx, name, shop.Background, failing != "") })
 	if err != nil {
 		return nil, err
 	}
@@ -39,7 +39,7 @@ func (e *Engine) Check(ctx context.Context, name shop.Name, failing apikey.Finge
 	return e.Ledger.Shop(ctx, name)
 }
 
-func (e *Engine) check(ctx context.Context, name shop.Name, priority Priority, suspected bool) error {
+func (e *Engine) check(ctx context.Context, name shop.Name, priority shop.Priority, suspected bool) error {
 	seen, err := e.Ledger.Shop(ctx, name)
 	if err != nil {
 		return err
@@ -78,7 +78,7 @@ func (e *Engine) CheckNext(ctx context.Context) (bool, error) {
 	if err == nil {
 		ctx, cancel := context.WithTimeout(ctx, 5*time.Minute)
 		defer cancel()
-		err = e.check(ctx, names[0], Paced, false)
+		err = e.check(ctx, names[0], shop.Paced, false)
 	}
 	if errors.Is(err, errNotDue) || errors.Is(err, shop.ErrNoShop) {
 		err = nil

@@ -229,7 +229,7 @@ func (p *process) Watch(name shop.Name, change rotation.Change) (<-chan struct{}
 	return p.Ledger.Watch(name, change)
 }
 
-func (p *process) Probe(_ context.Context, account shop.Account, key apikey.Key, _ rotation.Priority) (answer shop.ProbeResult) {
+func (p *process) Probe(_ context.Context, account shop.Account, key apikey.Key, _ shop.Priority) (answer shop.ProbeResult) {
 	if p.call("probe", func() error { answer = p.w.vendor.probe(account, key); return nil }) != nil {
 		return shop.ProbeResult{Status: shop.KeyUnknown}
 	}

@@ -17,7 +17,7 @@ func (e *Engine) prepareCall(ctx context.Context, seen *shop.Shop) {
 	if seen.Call.Unsent && !seen.Rotation(seen.Call.Rotation).Forced {
 		preflight = e.preflight(ctx, seen, 0)
 	}
-	oldKey := e.probeCurrent(ctx, seen, Urgent)
+	oldKey := e.probeCurrent(ctx, seen, shop.Urgent)
 	e.record(seen.Name, func(u *shop.Update) { u.RecordCallPrepared(seen, oldKey, preflight) })
 }
 
@@ -63,9 +63,9 @@ func (e *Engine) saveWithRetry(name shop.Name, save func(*shop.Update) error) {
 
 // settleCall finds out from the old key whether a call was carried out.
 func (e *Engine) settleCall(ctx context.Context, seen *shop.Shop) {
-	oldKey, priority := shop.ProbeResult{Status: shop.KeyUnknown}, Urgent
+	oldKey, priority := shop.ProbeResult{Status: shop.KeyUnknown}, shop.Urgent
 	if seen.Call.Reported {
-		priority = Background
+		priority = shop.Background
 	}
 	if key, err := e.keys.load(ctx, seen); err == nil {
 		oldKey = e.probeAndConfirm(ctx, seen, key, priority)

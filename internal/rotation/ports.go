@@ -53,20 +53,10 @@ const (
 
 // The Vendor says whether keys work.
 type Vendor interface {
-	Probe(context.Context, shop.Account, apikey.Key, Priority) shop.ProbeResult
+	Probe(context.Context, shop.Account, apikey.Key, shop.Priority) shop.ProbeResult
 	// Reach fails unless the vendor itself has answered within maxAge.
 	Reach(ctx context.Context, environment shop.EnvironmentName, maxAge time.Duration) error
 }
-
-// A Priority says how a probe shares the vendor's rate limit.
-type Priority int
-
-// The priorities.
-const (
-	Urgent     Priority = iota // part of a rotation: never waits
-	Background                 // waits for room in half of the limit
-	Paced                      // as Background, but evenly spaced and leaving some over
-)
 
 // A Store is a provider, and the part of it that shops may use.
 type Store struct {

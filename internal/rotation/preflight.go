@@ -51,7 +51,7 @@ func (e *Engine) preflightLocation(ctx context.Context, s *shop.Shop, l *shop.Lo
 	case found.Content == providers.NotAKey && !l.Overwrite:
 		return nil, errors.New(notAKey(found.Value))
 	case found.Content == providers.HoldsKey && s.GenerationOf(found.Key.Fingerprint()) == 0:
-		if e.Vendor.Probe(ctx, s.Account, found.Key, Urgent).OtherShop {
+		if e.Vendor.Probe(ctx, s.Account, found.Key, shop.Urgent).OtherShop {
 			return nil, fmt.Errorf("holds key %s, %s", found.Key.Fingerprint(), otherShops)
 		}
 	}

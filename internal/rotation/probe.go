@@ -24,11 +24,11 @@ func (e *Engine) probeSubmittedKey(ctx context.Context, seen *shop.Shop, r *shop
 	if err != nil {
 		found.ProbeResult, found.Unreadable = shop.ProbeResult{Status: shop.KeyUnknown, Why: "the sealed key is " + err.Error()}, true
 	} else {
-		found.ProbeResult = e.probeAndConfirm(ctx, seen, key, Urgent)
+		found.ProbeResult = e.probeAndConfirm(ctx, seen, key, shop.Urgent)
 	}
 	found.Ignored = found.Status == shop.KeyUnknown && <-vendorAnswers
 	if seen.WouldReplaceLaterKey(r, found.Status) {
-		found.LaterKey = e.probeCurrent(ctx, seen, Urgent)
+		found.LaterKey = e.probeCurrent(ctx, seen, shop.Urgent)
 	}
 	if r.Force && found.Status == shop.KeyUnknown {
 		briefly, cancel := context.WithTimeout(ctx, time.Second) // a store that is stuck is not waited for
@@ -64,7 +64,7 @@ func (e *Engine) reachMeanwhile(ctx context.Context, s *shop.Shop, r *shop.Rotat
 
 // probeForcedKey asks for the verdict that a forced key went without.
 func (e *Engine) probeForcedKey(ctx context.Context, seen *shop.Shop) {
-	result := e.probeCurrent(ctx, seen, Urgent)
+	result := e.probeCurrent(ctx, seen, shop.Urgent)
 	e.record(seen.Name, func(u *shop.Update) { u.RecordForcedProbe(seen, result) })
 }
 
@@ -75,16 +75,16 @@ func (e *Engine) verifyRotation(ctx context.Context, seen *shop.Shop) {
 	var probes sync.WaitGroup
 	if len(seen.Retired) > 0 && seen.Retired[0].Fingerprint != seen.Key.Fingerprint {
 		if key := e.keys.find(seen.Name, seen.Retired[0].Fingerprint); !key.IsZero() {
-			probes.Go(func() { previous = e.Vendor.Probe(ctx, seen.Account, key, Urgent) })
+			probes.Go(func() { previous = e.Vendor.Probe(ctx, seen.Account, key, shop.Urgent) })
 		}
 	}
-	current := e.probeCurrent(ctx, seen, Urgent)
+	current := e.probeCurrent(ctx, seen, shop.Urgent)
 	probes.Wait()
 	e.record(seen.Name, func(u *shop.Update) { u.RecordVerification(seen, current, previous) })
 }
 
 // probeCurrent probes the shop's own key. Having none to probe counts as Rejected.
-func (e *Engine) probeCurrent(ctx context.Context, s *shop.Shop, priority Priority) shop.ProbeResult {
+func (e *Engine) probeCurrent(ctx context.Context, s *shop.Shop, priority shop.Priority) shop.ProbeResult {
 	key, err := e.keys.load(ctx, s)
 	switch {
 	case errors.Is(err, shop.ErrNoKey), errors.Is(err, ErrKeyLost):
@@ -102,7 +102,7 @@ func (e *Engine) probeCurrent(ctx context.Context, s *shop.Shop, priority Priori
 // probeAndConfirm probes a key, and asks again before it believes that the key is
 // dead. A rejection drops a key, overwrites it or wakes a person, and one stray 401
 // must do none of those. A key that is already known to be dead is probed once.
-func (e *Engine) probeAndConfirm(ctx context.Context, s *shop.Shop, key apikey.Key, priority Priority) shop.ProbeResult {
+func (e *Engine) probeAndConfirm(ctx context.Context, s *shop.Shop, key apikey.Key, priority shop.Priority) shop.ProbeResult {
 	result := e.Vendor.Probe(ctx, s.Account, key, priority)
 	knownDead := s.Key.Status == shop.KeyRejected && key.Fingerprint() == s.Key.Fingerprint
 	if result.Status != shop.KeyRejected || result.OtherShop || knownDead {

@@ -96,9 +96,9 @@ func (e *Engine) mayReplace(ctx context.Context, s *shop.Shop, l *shop.Location,
 			return leave("holds the previous key, which stays for now: " + err.Error())
 		}
 	default:
-		priority := Background
+		priority := shop.Background
 		if l.Required && l.Sync.Failures == 0 {
-			priority = Urgent
+			priority = shop.Urgent
 		}
 		if problem := e.probeFoundKey(ctx, s, l, found.Key, priority, result); problem != "" {
 			return leave(fmt.Sprintf("holds key %s, %s", found.Key.Fingerprint(), problem))
@@ -115,7 +115,7 @@ func (e *Engine) mayReplace(ctx context.Context, s *shop.Shop, l *shop.Location,
 }
 
 // probeFoundKey probes a key that Keyrelay did not expect, and says why it must stay.
-func (e *Engine) probeFoundKey(ctx context.Context, s *shop.Shop, l *shop.Location, key apikey.Key, priority Priority, result *shop.SyncResult) (problem string) {
+func (e *Engine) probeFoundKey(ctx context.Context, s *shop.Shop, l *shop.Location, key apikey.Key, priority shop.Priority, result *shop.SyncResult) (problem string) {
 	theirs := e.probeAndConfirm(ctx, s, key, priority)
 	result.RetryAfter = theirs.RetryAfter
 	switch {

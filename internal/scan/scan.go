@@ -86,7 +86,8 @@ func Reader(name string, r io.Reader, found func(Finding)) error {
 			m, ok := finder.Next()
 			if !ok || m.Prefix >= upTo {
 				break
-			} else if m.Unfinished && err == nil {
+			}
+			if m.Unfinished && err == nil {
 				upTo = m.Prefix
 			} else if m.Exact() {
 				lines.count(text[counted:m.Prefix])

@@ -6,12 +6,12 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/keyrelay/keyrelay/internal/probe"
 	"github.com/keyrelay/keyrelay/internal/redact"
 	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/server/config"
 	"github.com/keyrelay/keyrelay/internal/server/issuer"
 	"github.com/keyrelay/keyrelay/internal/server/notify"
-	"github.com/keyrelay/keyrelay/internal/server/probe"
 	"github.com/keyrelay/keyrelay/internal/shop"
 	"github.com/keyrelay/keyrelay/vendors"
 )

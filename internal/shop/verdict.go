@@ -27,6 +27,16 @@ type ProbeResult struct {
 	RetryAfter time.Duration // the least wait that the vendor asks for
 }
 
+// A Priority says how a probe shares the vendor's rate limit.
+type Priority int
+
+// The priorities.
+const (
+	Urgent     Priority = iota // part of a rotation: never waits
+	Background                 // waits for room in half of the limit
+	Paced                      // as Background, but evenly spaced and leaving some over
+)
+
 // RecordVerdict takes the result of a probe of the current key, unless the key has
 // changed since the shop was seen.
 func (u *Update) RecordVerdict(seen *Shop, result ProbeResult) {

@@ -4,12 +4,15 @@ package yamlfile
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"regexp"
 	"strconv"
 	"strings"
 	"unicode/utf8"
+
+	"github.com/goccy/go-yaml/lexer"
 
 	"github.com/goccy/go-yaml"
 	"github.com/goccy/go-yaml/ast"
@@ -29,10 +32,14 @@ type File struct {
 func Parse(name string, data []byte) (*File, error) {
 	f := &File{name: name, decoder: yaml.NewDecoder(bytes.NewReader(nil), yaml.Strict())}
 	text := textfile.Decode(data)
-	if err := f.checkCharacters(text); err != nil {
+	if err := cmp.Or(f.checkCharacters(text), f.checkBrackets(text)); err != nil {
 		return nil, err
 	}
-	parsed, err := parser.ParseBytes(text, 0)
+	tokens := lexer.Tokenize(string(text))
+	if err := f.checkDepth(tokens); err != nil {
+		return nil, err
+	}
+	parsed, err := parser.Parse(tokens, 0)
 	if err != nil {
 		return nil, f.explain(err)
 	}

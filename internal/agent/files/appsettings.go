@@ -4,54 +4,63 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
-	"slices"
 	"strings"
 
 	"github.com/tailscale/hujson"
 
+	"github.com/keyrelay/keyrelay/internal/textfile"
 	"github.com/keyrelay/keyrelay/vendors"
 )
 
-var jsonLine = regexp.MustCompile(`line \d+`)
+var (
+	jsonLine = regexp.MustCompile(`line \d+`)
+	// jsonComment also matches strings, so that a "//" within one starts nothing.
+	jsonComment = regexp.MustCompile(`"(?:[^"\\]|\\.)*"|//[^\n]*|/\*(?s:.*?)\*/`)
+)
 
-// findAppSettings follows .NET, which allows comments and trailing commas, ignores
+// surveyAppSettings follows .NET, which allows comments and trailing commas, ignores
 // the case of names, and takes "Section:Setting" as one name too.
-func findAppSettings(text string, names vendors.Env) ([]slot, error) {
+func surveyAppSettings(text string, names vendors.Env) (s survey, err error) {
 	member := fmt.Sprintf(`%q: "`, names.Setting)
 	inSection := fmt.Sprintf(`%q: { %s`, names.Section, member)
 	if strings.Trim(text, " \t\r\n") == "" {
-		return appended(text, "{ "+inSection, `" } }`), nil
+		return survey{addition: appended(text, "{ "+inSection, `" } }`)}, nil
+	}
+	if err := textfile.CheckJSONDepth(text); err != nil {
+		return s, err
 	}
 	root, err := hujson.Parse([]byte(text + "\n")) // the parser wants a last comment ended
 	if err != nil {
-		return nil, errors.New(jsonLine.FindString(err.Error()) + " is not valid JSON") // its own text quotes the file
+		return s, errors.New(jsonLine.FindString(err.Error()) + " is not valid JSON") // its own text quotes the file
 	}
 	if root.Value.Kind() != '{' {
-		return nil, errors.New("it is not a JSON object")
+		return s, errors.New("it is not a JSON object")
 	}
+	s.addition = firstMember(text, root, inSection, `" }`)
 	values := members(root, names.Section+":"+names.Setting)
-	sections := members(root, names.Section)
-	for _, section := range sections {
+	for _, section := range members(root, names.Section) {
 		if section.Value.Kind() != '{' {
-			return nil, mistake(text, section.StartOffset, "has a "+names.Section+" that is not an object")
+			return s, mistake(text, section.StartOffset, "has a "+names.Section+" that is not an object")
 		}
+		s.addition = firstMember(text, section, member, `"`)
 		values = append(values, members(section, names.Setting)...)
 	}
-	var slots []slot
 	for _, value := range values {
-		if kind := value.Value.Kind(); kind != '"' && kind != 'n' {
-			return nil, mistake(text, value.StartOffset, "has an "+names.Setting+" that is not text")
+		switch value.Value.Kind() {
+		case '"':
+			s.entries = append(s.entries, slot{start: value.StartOffset + 1, end: value.EndOffset - 1})
+		case 'n':
+			s.entries = append(s.entries, slot{value.StartOffset, value.EndOffset, `"`, `"`})
+		default:
+			return s, mistake(text, value.StartOffset, "has an "+names.Setting+" that is not text")
 		}
-		slots = append(slots, slot{value.StartOffset, value.EndOffset, `"`, `"`})
 	}
-	switch {
-	case len(slots) > 0:
-		slices.SortFunc(slots, func(a, b slot) int { return a.start - b.start })
-		return slots, nil
-	case len(sections) > 0:
-		return firstMember(text, sections[0], member, `"`), nil
+	for _, span := range jsonComment.FindAllStringIndex(text, -1) {
+		if text[span[0]] == '/' {
+			s.comments = append(s.comments, slot{start: span[0], end: span[1]})
+		}
 	}
-	return firstMember(text, root, inSection, `" }`), nil
+	return s, nil
 }
 
 func members(object hujson.Value, name string) (values []hujson.Value) {
@@ -64,7 +73,7 @@ func members(object hujson.Value, name string) (values []hujson.Value) {
 }
 
 // firstMember is the slot for a new member, indented like the one that it precedes.
-func firstMember(text string, object hujson.Value, before, after string) []slot {
+func firstMember(text string, object hujson.Value, before, after string) slot {
 	at := object.StartOffset + 1
 	if others := object.Value.(*hujson.Object).Members; len(others) > 0 {
 		lead := text[at:others[0].Name.StartOffset]
@@ -73,5 +82,5 @@ func firstMember(text string, object hujson.Value, before, after string) []slot 
 		}
 		after += ","
 	}
-	return []slot{{at, at, before, after}}
+	return slot{at, at, before, after}
 }

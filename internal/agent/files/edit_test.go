@@ -2,6 +2,10 @@ package files_test
 
 import (
 	"bytes"
+	"encoding/json"
+	"log/slog"
+	"net/http"
+	"net/http/httptest"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -11,14 +15,55 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/client"
 	"github.com/keyrelay/keyrelay/internal/agent/files"
+	"github.com/keyrelay/keyrelay/internal/demo/sandbox"
 	"github.com/keyrelay/keyrelay/internal/testing/keytest"
 	"github.com/keyrelay/keyrelay/vendors"
 )
 
 var names = vendors.Neuroon().Env
 
-// In these, NAME stands for the variable and KEY for the new key.
+// A shop is a server and a vendor that know a current key and one before it.
+type shop struct {
+	key, old apikey.Key
+	url      string
+}
+
+func newShop(t testing.TB) *shop {
+	s, vendor := &shop{}, sandbox.New(sandbox.Options{NoRateLimits: true})
+	s.old, s.key = vendor.Rotate("shop_a"), vendor.Rotate("shop_a")
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if strings.HasPrefix(r.URL.Path, "/v1/") {
+			_ = json.NewEncoder(w).Encode(client.KeyHistory{Fingerprints: []apikey.Fingerprint{s.key.Fingerprint(), s.old.Fingerprint()}})
+		} else {
+			vendor.ServeHTTP(w, r)
+		}
+	}))
+	t.Cleanup(server.Close)
+	s.url = server.URL
+	return s
+}
+
+func (s *shop) write(t testing.TB, format files.Format, path string) error {
+	options := files.Options{Vendor: vendors.Neuroon(), Targets: []files.Target{{format, path}}, Log: slog.New(slog.DiscardHandler)}
+	return files.NewWriter(client.New(s.url, "token"), "acme", options, func() {}).Apply(t.Context(), &client.Credential{Key: s.key, Fingerprint: s.key.Fingerprint(), ShopID: "shop_a", APIURL: s.url})
+}
+
+// edit returns what becomes of a file's content.
+func (s *shop) edit(t *testing.T, format files.Format, content []byte) ([]byte, error) {
+	path := filepath.Join(t.TempDir(), "file")
+	must(t, os.WriteFile(path, content, 0o600))
+	err := s.write(t, format, path)
+	after, _ := os.ReadFile(path)
+	return after, err
+}
+
+func (s *shop) fill(text string) []byte {
+	return []byte(strings.NewReplacer("NAME", names.Key, "KEY", s.key.Reveal(), "EARLIER", s.old.Reveal()).Replace(text))
+}
+
+// In these, NAME stands for the variable KEY for the new key, and EARLIER for the one before it.
 var edits = []struct {
 	format        files.Format
 	before, after string
@@ -40,18 +85,32 @@ var edits = []struct {
 	{files.PHP, "<?php $t = <<<EOT\ndefine('NAME', 'it's');\nEOT;\nconst NAME = ''; ?> isn't PHP", "<?php $t = <<<EOT\ndefine('NAME', 'it's');\nEOT;\nconst NAME = 'KEY'; ?> isn't PHP"},
 	{files.PHP, "<?php\r\ndeclare(strict_types=1);\r\n/** Doc */\r\nrequire 'wp-settings.php';", "<?php\r\ndeclare(strict_types=1);\r\n/** Doc */\r\ndefine('NAME', 'KEY');\r\nrequire 'wp-settings.php';"},
 	{files.PHP, "<?php // nothing yet", "<?php // nothing yet\ndefine('NAME', 'KEY');\n"},
-}
-
-func fill(text string, key apikey.Key) []byte {
-	return []byte(strings.NewReplacer("NAME", names.Key, "KEY", key.Reveal()).Replace(text))
+	{files.Text, "[neuroon]\nkey = \"EARLIER\" # was EARLIER\n", "[neuroon]\nkey = \"KEY\" # was KEY\n"},
+	{files.Raw, "# by hand\nEARLIER\n", "# by hand\nKEY\n"},
+	{files.AppSettings, `{"Search": {"Secret": "EARLIER"} broken`, `{"Search": {"Secret": "KEY"} broken`},
+	{files.AppSettings, "{} // EARLIER", `{"Neuroon": { "ApiKey": "KEY" }} // KEY`},
+	{files.Env, "# NAME=EARLIER\nNAME=todo\n", "# NAME=KEY\nNAME=KEY\n"},
+	{files.Env, "PROD=EARLIER\nNAME=${PROD}\n", "PROD=KEY\nNAME=${PROD}\n"},
+	{files.Env, "NAME=${NAME}\n", "NAME=KEY\n"},
+	{files.Env, "export A=1 NAME= B=2; C=3\n", "export A=1 NAME=KEY B=2; C=3\n"},
+	{files.Env, "NAME=todo; export NAME\n", "NAME=KEY; export NAME\n"},
+	{files.Env, "NAME: todo\n", "NAME: KEY\n"},
+	{files.Env, "neuroon__apikey=\n", "neuroon__apikey=KEY\n"},
+	{files.Env, "A=\"1\"\nB=\"2\"\n", "A=\"1\"\nB=\"2\"\nNAME=\"KEY\"\n"},
+	{files.Env, "set -a\nNAME=\n", "set -a\nNAME=KEY\n"},
+	{files.PHP, "<?php define('NAME', getenv('X') ?: 'EARLIER');", "<?php define('NAME', getenv('X') ?: 'KEY');"},
+	{files.PHP, "<?php Config::define('NAME', '');", "<?php Config::define('NAME', 'KEY');"},
+	{files.PHP, "<?php if ($dev) define('NAME', ''); else define('NAME', 'EARLIER');", "<?php if ($dev) define('NAME', ''); else define('NAME', 'KEY');"},
+	{files.PHP, "<?php\ndefine( \"A\", 1 );", "<?php\ndefine( \"NAME\", \"KEY\" );\ndefine( \"A\", 1 );"},
+	{files.PHP, "<?php\n@include __DIR__ . '/missing/local.php';", "<?php\ndefine('NAME', 'KEY');\n@include __DIR__ . '/missing/local.php';"},
 }
 
 func TestChangesTheKeyAndNoOtherByte(t *testing.T) {
-	key := keytest.New()
+	s := newShop(t)
 	utf16 := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder()
 	for _, c := range edits {
-		before, want := fill(c.before, key), fill(c.after, key)
-		if got, err := files.Edit(c.format, names, before, key); err != nil || !bytes.Equal(got, want) {
+		before, want := s.fill(c.before), s.fill(c.after)
+		if got, err := s.edit(t, c.format, before); err != nil || !bytes.Equal(got, want) {
 			t.Errorf("%s: got %q, %v\nwant %q", c.format, got, err, want)
 		}
 		if c.before == "" || strings.HasPrefix(c.before, "\ufeff") {
@@ -59,52 +118,64 @@ func TestChangesTheKeyAndNoOtherByte(t *testing.T) {
 		}
 		before, _ = utf16.Bytes(before)
 		want, _ = utf16.Bytes(want)
-		if got, err := files.Edit(c.format, names, before, key); err != nil || !bytes.Equal(got, want) {
+		if got, err := s.edit(t, c.format, before); err != nil || !bytes.Equal(got, want) {
 			t.Errorf("%s in UTF-16: got %q, %v", c.format, got, err)
 		}
 	}
 }
 
-func TestRefusesWhatItCannotParse(t *testing.T) {
-	key := keytest.New()
+func TestLeavesAloneAFileThatItIsNotSureOf(t *testing.T) {
+	s := newShop(t)
 	for _, c := range []struct {
 		format     files.Format
 		text, want string
 	}{
-		{files.Raw, "A=1\nB=KEY", "more than a key"},
-		{files.Env, "A=1\n{\"json\": \"KEY\"}", "line 2 is neither"},
-		{files.Env, "A=1\r\nB=\"KEY\r\n", "line 2 opens a quote"},
+		{files.Raw, "A=1\nB=2", "more than a key"},
+		{files.Env, "A=1\n{\"json\": 1}", "line 2 is neither"},
+		{files.Env, "A=1\r\nB=\"x\r\n", "line 2 opens a quote"},
 		{files.Env, "\x7fELF\x00\x00", "not text"},
-		{files.AppSettings, "{\n\"a\": KEY}", "line 2 is not valid JSON"},
-		{files.AppSettings, `{"Neuroon": "KEY"}`, "not an object"},
+		{files.AppSettings, "{\n\"a\": x}", "line 2 is not valid JSON"},
+		{files.AppSettings, `{"Neuroon": "x"}`, "not an object"},
 		{files.AppSettings, `[]`, "not a JSON object"},
-		{files.PHP, "NAME=KEY", `no "<?php"`},
+		{files.PHP, "NAME=x", `no "<?php"`},
 		{files.PHP, "<?php\ndefine('NAME', getenv('X'));", "line 2 defines NEUROON_API_KEY by an expression"},
 		{files.PHP, "<?php\ndefine('NAME', 'sk_' . $rest);", "by an expression"},
-		{files.PHP, "<?php\n\ndefine('NAME', 'KEY);", "line 3 opens a string"},
+		{files.PHP, "<?php\n\ndefine('NAME', 'x);", "line 3 opens a string"},
 		{files.PHP, "<?php if (1) {", "never closed"},
+		{files.Text, "key = 'todo'", "none of this shop's keys"},
+		{files.Env, "NAME=$(cat /run/key)", "line 1 sets NEUROON_API_KEY by an expression"},
+		{files.Env, "P=x\nNAME=\"$P\"", "line 2 sets"},
+		{files.Env, "export A=1\nexec app\n", "add export NEUROON_API_KEY= where"},
+		{files.Env, "A=1 \\\n", "add NEUROON_API_KEY= where"},
+		{files.PHP, "<?php define('NAME', \"$key\");", "by an expression"},
+		{files.PHP, "<?php Config::define('A', 1);", "add Config::define('NEUROON_API_KEY', ''); where"},
+		{files.PHP, "<?php\nrequire $secrets;", "line 2 includes a file whose name is computed"},
+		{files.PHP, "<?php foreach (['NAME'] as $n) define($n, getenv($n));", "may define it"},
+		{files.PHP, "<?php return ['key' => ''];", "returns its settings"},
+		{files.PHP, "<?php " + strings.Repeat("(", 100_000), "limit of 64 levels"},
+		{files.AppSettings, `{"a": "]", /* ] */ "b":` + strings.Repeat("[", 100_000), "limit of 64 levels"},
 	} {
-		if _, err := files.Edit(c.format, names, fill(c.text, key), key); err == nil || !strings.Contains(err.Error(), c.want) || apikey.Within(err.Error()) {
-			t.Errorf("%s %q: got %v, want %q", c.format, c.text, err, c.want)
+		if after, err := s.edit(t, c.format, s.fill(c.text)); err == nil || !strings.Contains(err.Error(), c.want) || !bytes.Equal(after, s.fill(c.text)) {
+			t.Errorf("%s %.80q: got %v, want %q", c.format, c.text, err, c.want)
 		}
 	}
 }
 
 func FuzzEdit(f *testing.F) {
-	first, second := keytest.New(), keytest.New()
+	s := newShop(f)
 	for _, c := range edits {
-		f.Add(bytes.ReplaceAll([]byte(c.before), []byte("NAME"), []byte(names.Key)))
+		f.Add(strings.ReplaceAll(c.before, "NAME", names.Key))
 	}
-	f.Fuzz(func(t *testing.T, content []byte) {
+	f.Fuzz(func(t *testing.T, text string) {
 		for _, format := range []files.Format{files.Raw, files.Env, files.AppSettings, files.PHP} {
-			once, err := files.Edit(format, names, content, first)
-			if err != nil {
+			once, err := s.edit(t, format, s.fill(text))
+			if err != nil || !bytes.Contains(once, s.fill("KEY")) {
 				continue
 			}
-			// Only the key may change, so the key that came between leaves no trace.
-			direct, _ := files.Edit(format, names, content, second)
-			if twice, err := files.Edit(format, names, once, second); err != nil || !bytes.Equal(twice, direct) || bytes.Equal(twice, once) {
-				t.Fatalf("%s: %q became %q and then %q (%v)", format, content, once, twice, err)
+			// Only the key may change, so a rotation from the earlier one gives the same file again.
+			before := bytes.ReplaceAll(once, s.fill("KEY"), s.fill("EARLIER"))
+			if twice, err := s.edit(t, format, before); err != nil || !bytes.Equal(twice, once) {
+				t.Fatalf("%s: %q became %q and then %q (%v)", format, text, once, twice, err)
 			}
 		}
 	})
@@ -117,45 +188,46 @@ func must(t *testing.T, err error) {
 	}
 }
 
-func write(t *testing.T, target files.Target, key apikey.Key) (changed bool) {
-	t.Helper()
-	change, err := target.Prepare(t.Context(), names, key)
-	must(t, err)
-	if change != nil {
-		must(t, change.Save())
-	}
-	return change != nil
-}
-
 func TestKeepsModeAndLinkAndMakesNewFilesPrivate(t *testing.T) {
-	dir := t.TempDir()
-	file, link := filepath.Join(dir, "real"), files.Target{Format: files.Env, Path: filepath.Join(dir, "link")}
-	must(t, os.Symlink("real", link.Path))
+	s, dir := newShop(t), t.TempDir()
+	file, link := filepath.Join(dir, "real"), filepath.Join(dir, "link")
+	must(t, os.Symlink("real", link))
 	for _, mode := range []os.FileMode{0o600, 0o640} {
-		if key := keytest.New(); !write(t, link, key) || write(t, link, key) {
-			t.Error("want one change and then none")
+		s.old, s.key = s.key, keytest.New()
+		must(t, s.write(t, files.Env, link))
+		written, err := os.Lstat(file)
+		if err != nil || written.Mode() != mode {
+			t.Fatalf("got %v, %v; want mode %v", written, err, mode)
 		}
-		if info, err := os.Lstat(file); err != nil || info.Mode() != mode {
-			t.Fatalf("got %v, %v; want mode %v", info, err, mode)
+		must(t, s.write(t, files.Env, link))
+		if again, _ := os.Lstat(file); !os.SameFile(written, again) {
+			t.Error("a file that had the key was replaced")
 		}
 		must(t, os.Chmod(file, 0o640))
 	}
-	if target, err := os.Readlink(link.Path); err != nil || target != "real" {
+	if target, err := os.Readlink(link); err != nil || target != "real" {
 		t.Errorf("the link became %q, %v", target, err)
 	}
 }
 
-func TestEditsTheIncludedFileThatDefinesTheKey(t *testing.T) {
-	dir, key := t.TempDir(), keytest.New()
-	config, secrets := filepath.Join(dir, "wp-config.php"), filepath.Join(dir, "secrets.php")
-	const including = "<?php require_once __DIR__ . '/secrets.php';"
-	must(t, os.WriteFile(config, []byte(including), 0o600))
-	must(t, os.WriteFile(secrets, fill("<?php define('NAME', '');", key), 0o600))
-	write(t, files.Target{Format: files.PHP, Path: config}, key)
-	outer, _ := os.ReadFile(config)
-	inner, _ := os.ReadFile(secrets)
-	if string(outer) != including || !bytes.Equal(inner, fill("<?php define('NAME', 'KEY');", key)) {
-		t.Errorf("got %q and %q", outer, inner)
+func TestFollowsAnIncludeHoweverItsPathIsSpelled(t *testing.T) {
+	s := newShop(t)
+	for _, path := range []string{
+		`'../secrets.php'`, `__DIR__ . "/../secrets.php"`, `( dirname( __DIR__ ) . '/secrets.php' )`, `dirname(dirname(__FILE__)) . '/secrets.php'`,
+		`dirname(__FILE__, 2) . DIRECTORY_SEPARATOR . 'secrets.php'`, `ABSPATH . '../secrets.php'`, `'ROOT/secrets.php'`,
+	} {
+		dir := t.TempDir()
+		config, secrets := filepath.Join(dir, "web", "wp-config.php"), filepath.Join(dir, "secrets.php")
+		including := "<?php require_once " + strings.Replace(path, "ROOT", dir, 1) + ";"
+		must(t, os.Mkdir(filepath.Dir(config), 0o700))
+		must(t, os.WriteFile(config, []byte(including), 0o600))
+		must(t, os.WriteFile(secrets, s.fill("<?php include 'web/wp-config.php'; define('NAME', '');"), 0o600))
+		must(t, s.write(t, files.PHP, config))
+		outer, _ := os.ReadFile(config)
+		inner, _ := os.ReadFile(secrets)
+		if string(outer) != including || !bytes.HasSuffix(inner, s.fill("define('NAME', 'KEY');")) {
+			t.Errorf("%s: the key did not go to the included file alone", path)
+		}
 	}
 }
 
@@ -163,15 +235,14 @@ func TestRefusesAFileThatGitTracks(t *testing.T) {
 	if _, err := exec.LookPath("git"); err != nil {
 		t.Skip("needs git")
 	}
+	s := newShop(t)
 	repository, link := t.TempDir(), filepath.Join(t.TempDir(), "link")
 	must(t, os.WriteFile(filepath.Join(repository, ".env"), nil, 0o600))
 	must(t, os.Symlink(filepath.Join(repository, ".env"), link))
 	must(t, exec.CommandContext(t.Context(), "git", "init", "-q", repository).Run())
 	must(t, exec.CommandContext(t.Context(), "git", "-C", repository, "add", "-f", ".env").Run())
-	if _, err := (files.Target{Format: files.Env, Path: link}).Prepare(t.Context(), names, keytest.New()); err == nil || !strings.Contains(err.Error(), "tracked by Git") {
+	if err := s.write(t, files.Env, link); err == nil || !strings.Contains(err.Error(), "tracked by Git") {
 		t.Errorf("got %v", err)
 	}
-	if !write(t, files.Target{Format: files.Env, Path: filepath.Join(repository, ".env.local")}, keytest.New()) {
-		t.Error("an untracked file was not written")
-	}
+	must(t, s.write(t, files.Env, filepath.Join(repository, ".env.local")))
 }

@@ -1,31 +1,28 @@
-// Package files puts a key into a file that other programs read and people
-// edit. Every byte but the key's stays as it was, and a file that cannot be
-// understood is refused.
+// Package files puts a key into files that other programs read and people edit. Every
+// byte but the key's stays as it was, and a key that works is never destroyed.
 package files
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"log/slog"
-	"os/exec"
-	"strings"
-	"time"
+	"slices"
+	"sync"
 
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/client"
-	"github.com/keyrelay/keyrelay/internal/proc"
-	"github.com/keyrelay/keyrelay/internal/redact"
+	"github.com/keyrelay/keyrelay/internal/atomicfile"
 	"github.com/keyrelay/keyrelay/vendors"
 )
-
-const onChangeTimeout = 2 * time.Minute
 
 // Options say where a key goes, and what to run when it changes.
 type Options struct {
 	Vendor   *vendors.Profile
 	Targets  []Target
+	NewFiles atomicfile.Access
 	OnChange string    // a shell command, or ""
 	Output   io.Writer // for the command's
 	Log      *slog.Logger
@@ -34,78 +31,125 @@ type Options struct {
 // A Writer keeps one shop's key in files, and runs a command when it changes.
 type Writer struct {
 	Options
+	server  *client.Client
 	shop    string
 	written func()
+	given   []apikey.Fingerprint // the earlier keys that Apply was given, which it knows without the server
+	last    *client.Credential
+	hook    pendingHook
 
-	last apikey.Fingerprint // that Apply was given
-	hook pendingHook
+	mu        sync.Mutex                     // keeps Watch out while files are written
+	seen      map[string]fileState           // by path, each file as it was last read or written
+	saved     map[string]savedFile           // by path, each file as it last was with the key in it
+	delivered map[Target]apikey.Fingerprint  // the last key that each target had whole
+	kept      map[apikey.Fingerprint]keptKey // the keys that were left in files
+}
+
+type savedFile struct {
+	content []byte
+	access  atomicfile.Access
 }
 
 // NewWriter returns a Writer that calls written whenever every file has the key, before the command runs.
-func NewWriter(options Options, shop string, written func()) *Writer {
-	return &Writer{Options: options, shop: shop, written: written}
-}
-
-// Check fails for a file that would be refused, without changing any.
-func (w Options) Check(ctx context.Context) error {
-	placeholder, _ := apikey.Exact(vendors.NeuroonKeyPrefix + strings.Repeat("0", vendors.NeuroonKeyDigits))
-	_, err := w.prepare(ctx, placeholder)
-	return err
-}
-
-func (w Options) prepare(ctx context.Context, key apikey.Key) (changes []*Change, failures error) {
-	for _, target := range w.Targets {
-		change, err := target.Prepare(ctx, w.Vendor.Env, key)
-		failures = errors.Join(failures, err)
-		if change != nil {
-			changes = append(changes, change)
-		}
+func NewWriter(server *client.Client, shop string, options Options, written func()) *Writer {
+	return &Writer{
+		Options: options, server: server, shop: shop, written: written,
+		saved: map[string]savedFile{}, delivered: map[Target]apikey.Fingerprint{}, kept: map[apikey.Fingerprint]keptKey{},
 	}
-	return changes, failures
 }
 
-// Apply writes the key, and runs the command if that changed a file. A file that
-// is refused does not keep the key from the others.
+// Apply writes the key, and runs the command if that changed a file. A file that is refused
+// does not keep the key from the others. It is also an error if a file has the key, and
+// could not be given the next one.
 func (w *Writer) Apply(ctx context.Context, credential *client.Credential) error {
-	changes, err := w.prepare(ctx, credential.Key)
-	changed := len(changes) > 0
-	if len(w.Targets) == 0 {
-		changed = w.last != "" && w.last != credential.Fingerprint
-	} else {
+	var err error
+	if len(w.Targets) > 0 {
 		w.hook.markBeside(w.Targets[0].Path)
+	} else if w.last != nil && w.last.Fingerprint != credential.Fingerprint {
+		err = w.oweCommand()
 	}
-	w.last = credential.Fingerprint
-	if changed && w.OnChange != "" {
-		err = errors.Join(err, w.hook.schedule())
+	if w.last != nil && w.last.Generation < credential.Generation {
+		w.given = append(w.given, w.last.Fingerprint)
+	} else if w.last != nil && w.last.Fingerprint != credential.Fingerprint {
+		w.given = nil // the server was restored from a backup, and what came after that is no earlier key
 	}
-	for _, change := range changes {
-		if saveErr := change.Save(); saveErr != nil {
-			err = errors.Join(err, saveErr)
-		} else {
-			w.Log.Info("wrote the key", "file", change.File, "generation", credential.Generation)
-		}
-	}
-	if err == nil {
+	w.last = credential
+	unwritten, unproven := w.writeAll(ctx, credential)
+	if unwritten == nil {
 		w.written()
 	}
 	if w.OnChange != "" {
-		err = errors.Join(err, w.hook.runIfPending(func() error { return w.run(ctx, credential) }))
+		err = errors.Join(err, w.hook.runIfPending(func() error { return w.runCommand(ctx, credential) }))
 	}
-	return err
+	if unwritten == nil && err == nil && unproven != nil {
+		return UnprovenError{unproven}
+	}
+	return errors.Join(unwritten, unproven, err)
 }
 
-func (w *Writer) run(ctx context.Context, credential *client.Credential) error {
-	ctx, cancel := context.WithTimeout(ctx, onChangeTimeout)
-	defer cancel()
-	output := redact.NewStream(w.Output)
-	defer output.Close()
-	cmd := proc.Shell(ctx, w.OnChange)
-	cmd.Stdout, cmd.Stderr = output, output
-	cmd.Env = append(proc.Environ("NOTIFY_SOCKET="), "KEYRELAY_SHOP="+w.shop, fmt.Sprint("KEYRELAY_GENERATION=", credential.Generation), "KEYRELAY_FINGERPRINT="+string(credential.Fingerprint))
-	proc.Isolate(cmd)
-	// ErrWaitDelay: it succeeded, and left a service running that has its output open.
-	if err := cmd.Run(); err != nil && !errors.Is(err, exec.ErrWaitDelay) {
-		return fmt.Errorf("the --on-change command failed: %w", err)
+// An UnprovenError says that every file has the key, and that something may still go wrong later.
+type UnprovenError struct{ error }
+
+func (w *Writer) writeAll(ctx context.Context, credential *client.Credential) (unwritten, unproven error) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.seen = map[string]fileState{}
+	arbiter := w.newArbiter(ctx, credential)
+	for _, target := range w.Targets {
+		arbiter.repairing = w.delivered[target] == credential.Fingerprint
+		documents, err := w.load(target)
+		if err == nil {
+			p := &plan{documents: documents, format: target.Format, current: credential.Key, arbiter: arbiter}
+			if err = p.make(); err == nil {
+				unproven = errors.Join(unproven, p.unsure)
+			}
+		}
+		for _, d := range documents {
+			holdsKey := slices.ContainsFunc(d.keys, func(k foundKey) bool { return k.key.Equal(credential.Key) })
+			if len(d.changes) > 0 || holdsKey && d.content == nil {
+				err = errors.Join(err, w.save(ctx, d, credential))
+			} else if holdsKey {
+				unproven = errors.Join(unproven, w.prove(ctx, d))
+			}
+		}
+		if unwritten = errors.Join(unwritten, err); err == nil {
+			w.delivered[target] = credential.Fingerprint
+		}
+	}
+	return unwritten, unproven
+}
+
+func (w *Writer) save(ctx context.Context, d *document, credential *client.Credential) error {
+	content, err := d.edited(credential.Key)
+	if err = cmp.Or(err, refuseTracked(ctx, d.file)); err != nil {
+		return fmt.Errorf("%s was left alone: %w", d.path, err)
+	}
+	// Probing a key takes time, in which a deploy or a person may have written the file.
+	if stateOf(read(d.path)) != w.seen[d.path] {
+		return fmt.Errorf("%s was left alone: it changed while it was being edited", d.path)
+	}
+	markErr := w.oweCommand()
+	if err := atomicfile.WriteAs(d.file, content, d.access); err != nil {
+		return fmt.Errorf("cannot replace %s: %w", d.file, err)
+	}
+	w.Log.Info("wrote the key", "file", d.file, "generation", credential.Generation)
+	w.seen[d.path] = stateOf(d.file, content, nil)
+	w.saved[d.path] = savedFile{content, atomicfile.AccessOf(d.file)}
+	return markErr
+}
+
+// prove shows that a file which has the key could be given the next one.
+func (w *Writer) prove(ctx context.Context, d *document) error {
+	w.saved[d.path] = savedFile{d.content, atomicfile.AccessOf(d.file)}
+	if err := cmp.Or(refuseTracked(ctx, d.file), atomicfile.Try(d.file)); err != nil {
+		return fmt.Errorf("%s has the current key, but could not be given the next: %w", d.path, err)
 	}
 	return nil
+}
+
+func (w *Writer) oweCommand() error {
+	if w.OnChange == "" {
+		return nil
+	}
+	return w.hook.schedule()
 }

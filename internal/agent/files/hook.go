@@ -1,10 +1,16 @@
 package files
 
 import (
+	"context"
+	"fmt"
 	"os"
 	"path/filepath"
+	"time"
 
+	"github.com/keyrelay/keyrelay/client"
 	"github.com/keyrelay/keyrelay/internal/atomicfile"
+	"github.com/keyrelay/keyrelay/internal/proc"
+	"github.com/keyrelay/keyrelay/internal/redact"
 )
 
 // A pendingHook is a run of the --on-change command that has yet to succeed. It is
@@ -41,6 +47,27 @@ func (h *pendingHook) runIfPending(run func() error) error {
 	h.pending = false
 	if marked {
 		return os.Remove(h.mark)
+	}
+	return nil
+}
+
+const onChangeTimeout = 2 * time.Minute
+
+func (w *Writer) runCommand(ctx context.Context, credential *client.Credential) error {
+	ctx, cancel := context.WithTimeout(ctx, onChangeTimeout)
+	defer cancel()
+	output, err := proc.NewRelay(redact.NewStream(w.Output))
+	if err != nil {
+		return err
+	}
+	cmd := proc.Shell(ctx, w.OnChange)
+	cmd.Stdout, cmd.Stderr = output.File, output.File
+	cmd.Env = append(proc.Environ("NOTIFY_SOCKET="), "KEYRELAY_SHOP="+w.shop, fmt.Sprint("KEYRELAY_GENERATION=", credential.Generation), "KEYRELAY_FINGERPRINT="+string(credential.Fingerprint))
+	proc.Isolate(cmd)
+	err = cmd.Run()
+	output.Abandon()
+	if err != nil {
+		return fmt.Errorf("the --on-change command failed: %w", err)
 	}
 	return nil
 }

@@ -1,6 +1,7 @@
 package files
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 	"strings"
@@ -8,72 +9,76 @@ import (
 	"github.com/keyrelay/keyrelay/vendors"
 )
 
-func findPHP(text string, names vendors.Env) ([]slot, error) {
-	before, after := "define('"+names.Key+"', '", "');"
-	if text == "" {
-		return appended(text, "<?php\n"+before, after), nil
-	}
-	tokens, err := lexPHP(text)
-	if err != nil {
-		return nil, err
-	}
-	if slots, err := phpDefinitions(text, tokens, names.Key); len(slots) > 0 || err != nil {
-		return slots, err
-	}
-	// The definition goes first, since wp-config.php ends by loading WordPress. Only
-	// declare and namespace have to come before it.
-	for len(tokens) > 0 && (tokens[0].is("declare") || tokens[0].is("namespace")) {
-		end := slices.IndexFunc(tokens, func(t phpToken) bool { return t.is(";") || t.is("{") || t.is("?>") })
-		if end < 0 || !tokens[end].is(";") {
-			return nil, errors.New("there is no plain place for the definition; add " + before + after + " by hand")
-		}
-		tokens = tokens[end+1:]
-	}
-	if len(tokens) == 0 {
-		return appended(text, before, after), nil
-	}
-	return []slot{{tokens[0].at, tokens[0].at, before, after + lineEnd(text)}}, nil
-}
+// phpLookAhead is how many tokens past the present one are ever looked at.
+const phpLookAhead = 6
 
-// phpDefinitions finds define('NAME', 'value') and const NAME = 'value'.
-func phpDefinitions(text string, tokens []phpToken, constant string) (slots []slot, err error) {
-	tokens = append(slices.Clone(tokens), make([]phpToken, 6)...) // so that looking ahead is safe
+// surveyPHP finds define('NAME', 'value'), also as Bedrock's Config::define, and const NAME = 'value'.
+func surveyPHP(text string, names vendors.Env) (s survey, err error) {
+	if text == "" {
+		return survey{addition: appended(text, "<?php\ndefine('"+names.Key+"', '", "');")}, nil
+	}
+	tokens, comments, err := lexPHP(text)
+	if err != nil {
+		return s, err
+	}
+	s.comments, s.includes = comments, phpIncludes(text, tokens)
+	s.addition, s.noPlace = phpAddition(text, tokens, names.Key)
+	var computed error
+	tokens = append(tokens, make([]phpToken, phpLookAhead)...)
 	for i, t := range tokens {
 		var rest []phpToken
 		switch {
-		case i > 0 && (tokens[i-1].is("->") || tokens[i-1].is("::")):
-			continue
-		case t.is("define") && tokens[i+1].is("(") && tokens[i+2].unquoted() == constant && tokens[i+3].is(","):
+		case t.is("define") && tokens[i+1].is("(") && tokens[i+2].unquoted() == names.Key && tokens[i+3].is(","):
 			rest = tokens[i+4:]
-		case t.is("const") && tokens[i+1].text == constant && tokens[i+2].is("="):
+		case t.is("const") && tokens[i+1].text == names.Key && tokens[i+2].is("="):
 			rest = tokens[i+3:]
+		case t.unquoted() == names.Key && s.doubt == nil && (i < 2 || !tokens[i-2].is("defined")):
+			s.doubt = addByHand(mistake(text, t.at, "names "+names.Key+" in a way that may define it"), s.addition)
+			continue
 		default:
 			continue
 		}
-		if value, next := rest[0], rest[1]; value.quoted() && (next.is(")") || next.is(",") || next.is(";")) {
-			slots = append(slots, slot{start: value.at + 1, end: value.at + len(value.text) - 1})
+		if value, next := rest[0], rest[1]; value.quoted() && !isInterpolated(value) && (next.is(")") || next.is(",") || next.is(";") || next.is("?>")) {
+			s.entries = append(s.entries, slot{start: value.at + 1, end: value.at + len(value.text) - 1})
 		} else {
-			return nil, mistake(text, t.at, "defines "+constant+" by an expression; make it a plain string, or write the key to where that expression reads it")
+			computed = mistake(text, t.at, "defines "+names.Key+" by an expression; make it a plain string, or write the key to where that expression reads it")
 		}
 	}
-	return slots, nil
+	s.doubt = cmp.Or(computed, s.doubt)
+	return s, nil
 }
 
-// phpSurvey reports whether a file defines the key, and which files it includes
-// by a plain name.
-func phpSurvey(text, constant string) (defines bool, includes []string) {
-	tokens, _ := lexPHP(text)
-	slots, err := phpDefinitions(text, tokens, constant)
-	including := false
-	for _, t := range tokens {
-		switch {
-		case t.is("require"), t.is("require_once"), t.is("include"), t.is("include_once"):
-			including = true
-		case t.is(";"):
-			including = false
-		case including && strings.HasSuffix(t.unquoted(), ".php"):
-			includes = append(includes, t.unquoted())
+func isInterpolated(t phpToken) bool { return t.text[0] == '"' && strings.Contains(t.text, "$") }
+
+// phpAddition puts a definition first, since wp-config.php ends by loading WordPress, and
+// writes it as the file's first one is written.
+func phpAddition(text string, tokens []phpToken, constant string) (addition slot, noPlace error) {
+	class, space, quote := "", "", "'"
+	if i := slices.IndexFunc(tokens, func(t phpToken) bool { return t.is("define") }); i >= 0 && i+2 < len(tokens) && tokens[i+2].quoted() {
+		quote = tokens[i+2].text[:1]
+		if tokens[i+2].at > tokens[i+1].at+1 {
+			space = " "
+		}
+		if i >= 2 && tokens[i-1].is("::") {
+			class = tokens[i-2].text + "::"
 		}
 	}
-	return len(slots) > 0 || err != nil, includes
+	addition = appended(text, class+"define("+space+quote+constant+quote+", "+quote, quote+space+");")
+	// Only declare and namespace have to come before it.
+	for len(tokens) > 0 && (tokens[0].is("declare") || tokens[0].is("namespace")) {
+		end := slices.IndexFunc(tokens, func(t phpToken) bool { return t.is(";") || t.is("{") || t.is("?>") })
+		if end < 0 || !tokens[end].is(";") {
+			return addition, errors.New("there is no plain place for a definition")
+		}
+		tokens = tokens[end+1:]
+	}
+	switch {
+	case class != "":
+		return addition, errors.New("its constants are defined through a class")
+	case len(tokens) == 0:
+		return addition, nil
+	case tokens[0].is("return"):
+		return addition, errors.New("it returns its settings, and defines no constants")
+	}
+	return slot{tokens[0].at, tokens[0].at, strings.TrimLeft(addition.before, "\r\n"), addition.after}, nil
 }

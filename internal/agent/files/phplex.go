@@ -4,6 +4,8 @@ import (
 	"errors"
 	"regexp"
 	"strings"
+
+	"github.com/keyrelay/keyrelay/internal/textfile"
 )
 
 // A phpToken is a word, a string or a mark. Telling those from comments and from
@@ -33,20 +35,27 @@ var (
 	phpClosers = map[string]string{"(": ")", "[": "]", "{": "}"}
 )
 
-func lexPHP(text string) (tokens []phpToken, err error) {
+// lexPHP returns the tokens of a text, and its comments.
+func lexPHP(text string) (tokens []phpToken, comments []slot, err error) {
 	start := phpOpen.FindStringIndex(text)
 	if start == nil {
-		return nil, errors.New(`it has no "<?php"`)
+		return nil, nil, errors.New(`it has no "<?php"`)
 	}
+	var open []phpToken
 	for at := start[1]; at < len(text); {
 		length, significant := phpNext(text[at:])
 		if length == 0 {
-			return nil, mistake(text, at, "opens a string or a comment that is never closed")
+			return nil, nil, mistake(text, at, "opens a string or a comment that is never closed")
 		}
 		t := phpToken{text[at : at+length], at}
 		at += length
 		if significant {
 			tokens = append(tokens, t)
+		} else if text[t.at] == '/' || text[t.at] == '#' {
+			comments = append(comments, slot{start: t.at, end: at})
+		}
+		if open, err = phpNest(text, open, t); err != nil {
+			return nil, nil, err
 		}
 		if t.is("?>") {
 			reopened := phpOpen.FindStringIndex(text[at:])
@@ -56,7 +65,10 @@ func lexPHP(text string) (tokens []phpToken, err error) {
 			at += reopened[1]
 		}
 	}
-	return tokens, phpBalanced(text, tokens)
+	if len(open) > 0 {
+		return nil, nil, mistake(text, open[len(open)-1].at, "opens a bracket that is never closed")
+	}
+	return tokens, comments, nil
 }
 
 // phpNext returns a length of zero for something that is never closed.
@@ -77,21 +89,19 @@ func phpNext(text string) (length int, significant bool) {
 	return len(phpLexeme.FindString(text)), true
 }
 
-func phpBalanced(text string, tokens []phpToken) error {
-	var open []phpToken
-	for _, t := range tokens {
-		switch t.text {
-		case "(", "[", "{":
-			open = append(open, t)
-		case ")", "]", "}":
-			if len(open) == 0 || phpClosers[open[len(open)-1].text] != t.text {
-				return mistake(text, t.at, "closes a bracket that is not open")
-			}
-			open = open[:len(open)-1]
+// phpNest returns the brackets that are open after a token.
+func phpNest(text string, open []phpToken, t phpToken) ([]phpToken, error) {
+	switch t.text {
+	case "(", "[", "{":
+		if len(open) == textfile.MaxDepth {
+			return nil, mistake(text, t.at, textfile.ErrTooDeep.Error())
 		}
+		return append(open, t), nil
+	case ")", "]", "}":
+		if len(open) == 0 || phpClosers[open[len(open)-1].text] != t.text {
+			return nil, mistake(text, t.at, "closes a bracket that is not open")
+		}
+		return open[:len(open)-1], nil
 	}
-	if len(open) > 0 {
-		return mistake(text, open[len(open)-1].at, "opens a bracket that is never closed")
-	}
-	return nil
+	return open, nil
 }

@@ -1,21 +1,15 @@
 package files
 
 import (
-	"bytes"
-	"context"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
-	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 
-	"github.com/keyrelay/keyrelay/apikey"
-	"github.com/keyrelay/keyrelay/internal/atomicfile"
-	"github.com/keyrelay/keyrelay/internal/proc"
 	"github.com/keyrelay/keyrelay/internal/textfile"
-	"github.com/keyrelay/keyrelay/vendors"
 )
 
 // MaxSize bounds a file that is edited.
@@ -30,51 +24,56 @@ type Target struct {
 // ParseTarget reads "FORMAT:PATH".
 func ParseTarget(text string) (Target, error) {
 	format, path, _ := strings.Cut(text, ":")
-	if finders[Format(format)] == nil || path == "" {
-		return Target{}, fmt.Errorf("%q must be FORMAT:PATH, where FORMAT is raw, env, appsettings or php", text)
+	if surveyors[Format(format)] == nil || path == "" {
+		return Target{}, fmt.Errorf("%q must be FORMAT:PATH, where FORMAT is raw, env, appsettings, php or text", text)
 	}
 	return Target{Format(format), path}, nil
 }
 
-// A Change is an edit that is ready to be saved.
-type Change struct {
-	File    string // with links resolved
-	content []byte
-}
-
-// Save replaces the file atomically.
-func (c *Change) Save() error {
-	if err := atomicfile.Write(c.File, c.content); err != nil {
-		return fmt.Errorf("cannot replace %s; its folder must be writable, and mounted whole: %w", c.File, err)
-	}
-	return nil
-}
-
-// Prepare returns the change that puts key in the file, or nil if it is there already.
-func (t Target) Prepare(ctx context.Context, names vendors.Env, key apikey.Key) (*Change, error) {
-	change, err := t.prepare(ctx, names, key)
+// load returns a target's file, and then those that it includes.
+func (w *Writer) load(t Target) ([]*document, error) {
+	first, err := w.open(t.Path, t.Format)
 	if err != nil {
 		return nil, fmt.Errorf("%s was left alone: %w", t.Path, err)
 	}
-	return change, nil
+	documents := []*document{first}
+	for i := 0; i < len(documents); i++ {
+		from := documents[i]
+		for j, included := range from.includes {
+			if included.unknown != nil {
+				continue
+			} else if !filepath.IsAbs(included.path) {
+				included.path = filepath.Join(filepath.Dir(from.file), included.path)
+			}
+			switch d, err := w.open(included.path, t.Format); {
+			case errors.Is(err, fs.ErrNotExist) || err == nil && d.text == "":
+			case err != nil:
+				from.includes[j].unknown = fmt.Errorf("it includes %s, which may define the key, and cannot be read: %w", included.path, err)
+			case slices.ContainsFunc(documents, func(seen *document) bool { return seen.file == d.file }):
+			case len(documents) > maxIncludes:
+				from.includes[j].unknown = errTooManyIncludes
+			default:
+				documents = append(documents, d)
+			}
+		}
+	}
+	return documents, nil
 }
 
-func (t Target) prepare(ctx context.Context, names vendors.Env, key apikey.Key) (*Change, error) {
-	file, old, err := read(t.Path)
+// open reads a file. One that has been deleted since it had the key is taken as it was then,
+// so that saving it brings back its other settings too.
+func (w *Writer) open(path string, format Format) (d *document, err error) {
+	d = &document{path: path, access: w.NewFiles}
+	d.file, d.content, err = read(path)
+	w.seen[path] = stateOf(d.file, d.content, err)
 	if err != nil {
 		return nil, err
 	}
-	if t.Format == PHP {
-		file, old = definingFile(file, old, names.Key)
+	content := d.content
+	if last, had := w.saved[path]; had && content == nil {
+		content, d.access = last.content, last.access
 	}
-	if err := refuseTracked(ctx, file); err != nil {
-		return nil, err
-	}
-	content, err := Edit(t.Format, names, old, key)
-	if err != nil || bytes.Equal(content, old) {
-		return nil, err
-	}
-	return &Change{file, content}, nil
+	return d, d.parse(content, format, w.Vendor.Env)
 }
 
 // read follows links, even to a file that does not exist yet, so that a link stays one.
@@ -100,54 +99,4 @@ func read(path string) (file string, content []byte, err error) {
 		}
 	}
 	return "", nil, errors.New("its links go round in a circle")
-}
-
-// definingFile returns the included file that defines the key, if this one does
-// not: a second definition would make PHP warn at every request.
-func definingFile(file string, content []byte, constant string) (string, []byte) {
-	defines, includes := phpSurvey(string(content), constant)
-	if defines {
-		return file, content
-	}
-	for _, name := range includes {
-		// "/x.php" is a full path, or follows __DIR__.
-		for _, path := range []string{filepath.Join(filepath.Dir(file), name), name} {
-			if other, text, err := read(path); err == nil && (path != name || filepath.IsAbs(name)) {
-				if defines, _ := phpSurvey(string(text), constant); defines {
-					return other, text
-				}
-			}
-		}
-	}
-	return file, content
-}
-
-// refuseTracked fails for a file that Git tracks, and for one in a repository
-// that Git cannot be asked about.
-func refuseTracked(ctx context.Context, file string) error {
-	absolute, err := filepath.Abs(file)
-	if err == nil {
-		absolute, err = filepath.EvalSymlinks(filepath.Dir(absolute))
-	}
-	if err != nil || !inRepository(absolute) {
-		return err
-	}
-	// The repository is often another user's, so its monitor hook must not run.
-	git := exec.CommandContext(ctx, "git", "-c", "safe.directory=*", "-c", "core.fsmonitor=false", "--literal-pathspecs", "ls-files", "--", filepath.Base(file))
-	git.Dir = absolute
-	git.Env = proc.Environ("GIT_DIR=", "GIT_INDEX_FILE=", "GIT_WORK_TREE=")
-	switch listed, err := git.Output(); {
-	case err != nil:
-		return fmt.Errorf("it is in a Git repository, and git cannot say whether it is tracked (%w); install git, or write outside the repository", err)
-	case len(listed) > 0:
-		return errors.New(`it is tracked by Git, so the key would end up in the repository; run "git rm --cached" on it and add it to .gitignore`)
-	}
-	return nil
-}
-
-func inRepository(dir string) bool {
-	if _, err := os.Lstat(filepath.Join(dir, ".git")); err == nil {
-		return true
-	}
-	return dir != filepath.Dir(dir) && inRepository(filepath.Dir(dir))
 }

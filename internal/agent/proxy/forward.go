@@ -37,15 +37,19 @@ func (to *destination) rewrite(r *httputil.ProxyRequest) {
 	}
 }
 
-// redirect points a Location at the vendor back at the proxy, since the caller has no key
-// to follow it with.
-func (to *destination) redirect(response *http.Response) error {
+// redirect points a Location back at the proxy if it needs the key, and otherwise at the vendor.
+func (p *Proxy) redirect(to *destination, response *http.Response) error {
 	location, err := response.Location()
-	if err != nil || location.Scheme != to.vendor.Scheme || !strings.EqualFold(location.Host, to.vendor.Host) {
-		return nil // most replies have no Location
+	if err != nil || response.StatusCode/100 != 3 || location.Scheme != to.vendor.Scheme || !strings.EqualFold(location.Host, to.vendor.Host) {
+		return nil
 	}
-	if path, found := strings.CutPrefix(location.RequestURI(), to.vendor.EscapedPath()+"/"); found && response.StatusCode/100 == 3 {
-		response.Header.Set("Location", to.prefix+"/"+strings.TrimLeft(path, "/"))
+	switch target, found := strings.CutPrefix(location.RequestURI(), to.vendor.EscapedPath()); {
+	case !found || !p.forwards(strings.TrimPrefix(location.EscapedPath(), to.vendor.EscapedPath())):
+		response.Header.Set("Location", location.String())
+	case len(p.shops) > 1:
+		response.Header.Set("Location", shopPrefix+to.shop.name+target)
+	default:
+		response.Header.Set("Location", target)
 	}
 	return nil
 }

@@ -115,8 +115,18 @@ func (p *Proxy) serve(w http.ResponseWriter, r *http.Request) *refusal {
 	}
 	w.Header()["Content-Type"] = nil // or net/http would guess one where the vendor sent none
 	forward := p.forward
-	forward.Transport, forward.Rewrite, forward.ModifyResponse = to.shop.Transport, to.rewrite, to.redirect
+	forward.Transport, forward.Rewrite = to.shop.Transport, to.rewrite
+	forward.ModifyResponse = func(response *http.Response) error { return p.redirect(to, response) }
+	// ReverseProxy panics if the vendor's reply breaks off. Its status still tells the caller
+	// that the request was carried out.
+	brokenOff := true
+	defer func() {
+		if brokenOff {
+			_ = http.NewResponseController(w).Flush()
+		}
+	}()
 	forward.ServeHTTP(w, r)
+	brokenOff = false
 	return nil
 }
 

@@ -31,8 +31,7 @@ type shop struct {
 type destination struct {
 	shop   *shop
 	vendor *url.URL
-	prefix string // "/shops/NAME", if the request began with that
-	path   string // the rest, escaped as the caller sent it
+	path   string // without "/shops/NAME", escaped as the caller sent it
 }
 
 // route picks the shop for a request, and checks that its path may be given the key.
@@ -44,7 +43,7 @@ func (p *Proxy) route(r *http.Request) (*destination, *refusal) {
 		if !found {
 			return nil, &refusal{http.StatusNotFound, fmt.Sprintf("this agent was not started with --shop %s", name)}
 		}
-		to.shop, to.prefix, to.path = p.shops[i], shopPrefix+name, rest[len(name):]
+		to.shop, to.path = p.shops[i], rest[len(name):]
 	}
 	if !p.forwards(to.path) {
 		to.path = tidy(to.path)

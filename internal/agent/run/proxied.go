@@ -9,24 +9,13 @@ import (
 
 	"github.com/keyrelay/keyrelay/client"
 	"github.com/keyrelay/keyrelay/internal/agent/proxy"
-	"github.com/keyrelay/keyrelay/internal/proc"
 )
 
 // runBehindProxy runs the program once, with a proxy that lasts as long as it does.
-func (c *Child) runBehindProxy(ctx context.Context, shop string, follower *client.Follower) (int, error) {
-	first := make(chan error, 1)
-	go func() { _, err := follower.Current(ctx); first <- err }()
-	select {
-	case signal := <-c.Signals:
-		return proc.SignalCode(signal), nil
-	case err := <-first:
-		if err != nil {
-			return 0, err
-		}
-	}
-	listening, err := proxy.Listen(ctx, c.Proxy)
+func (s *supervisor) runBehindProxy(ctx context.Context, shop string, follower *client.Follower) (Status, error) {
+	listening, err := proxy.Listen(ctx, s.Proxy)
 	if err != nil {
-		return 0, err
+		return Status{}, err
 	}
 	serving, stop := context.WithCancel(ctx)
 	var served sync.WaitGroup
@@ -34,20 +23,16 @@ func (c *Child) runBehindProxy(ctx context.Context, shop string, follower *clien
 	defer stop()
 	served.Go(func() {
 		if err := listening.Serve(serving, map[string]*client.Follower{shop: follower}); err != nil {
-			c.Log.Error("the proxy has failed", "error", err)
+			s.Log.Error("the proxy has failed", "error", err)
 		}
 	})
-	cmd, exited, err := c.start(ctx, c.proxyEnv(listening)...)
-	if err != nil {
-		return 0, err
-	}
-	c.supervise(cmd, exited, nil)
-	return proc.ExitCode(cmd.ProcessState), nil
+	status, _, err := s.runOnce(s.proxyEnv(listening), func() {})
+	return status, err
 }
 
 // proxyEnv points the vendor's sample programs at the proxy.
-func (c *Child) proxyEnv(listening *proxy.Proxy) []string {
-	names, url, key := c.Vendor.Env, "http://"+listening.Addr, cmp.Or(listening.Token, "unused")
+func (s *supervisor) proxyEnv(listening *proxy.Proxy) []string {
+	names, url, key := s.Vendor.Env, "http://"+listening.Addr, cmp.Or(listening.Token, "unused")
 	env := []string{names.URL + "=" + url, names.Key + "=" + key, names.Section + "__" + names.Setting + "=" + key}
 	for _, setting := range names.URLSettings {
 		env = append(env, names.Section+"__"+setting+"="+url)

@@ -1,146 +1,152 @@
-// Package run supervises a program that reads the key from its environment.
+// Package run supervises a program that reads the key from its environment. Apart from the key,
+// and a restart when that changes, the program behaves as it would without it.
 package run
 
 import (
+	"cmp"
 	"context"
-	"io"
+	"errors"
+	"fmt"
+	"io/fs"
 	"log/slog"
 	"os"
 	"os/exec"
+	"strings"
+	"syscall"
 	"time"
-
-	"golang.org/x/term"
 
 	"github.com/keyrelay/keyrelay/client"
 	"github.com/keyrelay/keyrelay/internal/agent/proxy"
 	"github.com/keyrelay/keyrelay/internal/proc"
-	"github.com/keyrelay/keyrelay/internal/redact"
 	"github.com/keyrelay/keyrelay/vendors"
 )
 
-// A Child is a program that gets the key in its environment, and so has to be
-// restarted for a new one.
-type Child struct {
-	Vendor         *vendors.Profile
-	Argv           []string
-	Proxy          proxy.Options // with an Addr, the program gets a proxy in place of the key
-	Grace          time.Duration // between asking it to stop and killing it
-	Stdin          *os.File
-	Stdout, Stderr io.Writer
-	Signals        <-chan os.Signal // to pass on
-	Log            *slog.Logger
+// A Program is what to run, and how.
+type Program struct {
+	Vendor *vendors.Profile
+	Argv   []string
+	Proxy  proxy.Options // with an Addr, the program gets a proxy in place of the key
+	Grace  time.Duration // between asking it to stop and killing it
+	NoMask bool
+	Log    *slog.Logger
 }
 
-// Run runs the program until it ends by itself or by a signal, and returns its
-// exit code. Each key is acknowledged once the program has started with it.
-func (c *Child) Run(ctx context.Context, server *client.Client, options client.FollowOptions) (int, error) {
-	ctx, stop := context.WithCancel(ctx)
-	defer stop()
-	keys := make(chan *client.Credential)
-	started := make(chan struct{}, 1)
-	options.OnChange = func(ctx context.Context, credential *client.Credential) error {
-		select {
-		case keys <- credential:
-		case <-ctx.Done():
-		}
-		select {
-		case <-started:
-		case <-ctx.Done():
-		}
-		return ctx.Err()
-	}
-	if c.Proxy.Addr != "" {
-		options.OnChange = nil
+// A Status is how a program ended.
+type Status struct {
+	Code   int            // as a shell would report it
+	Signal syscall.Signal // zero unless one ended it
+}
+
+func signalled(signal syscall.Signal) Status { return Status{128 + int(signal), signal} }
+
+// A supervisor is one call of Run.
+type supervisor struct {
+	*Program
+	signals chan os.Signal
+	keys    chan handover // nil behind a proxy
+	given   givenKeys
+}
+
+// A handover asks for the program to run with a key, and hears when it does.
+type handover struct {
+	*client.Credential
+	started chan struct{}
+}
+
+// Run runs the program until it ends by itself or by a signal. Each key is acknowledged once
+// the program has started with it.
+func (p *Program) Run(ctx context.Context, server *client.Client, options client.FollowOptions) (Status, error) {
+	s := &supervisor{Program: p, signals: make(chan os.Signal, 32)}
+	catchSignals(s.signals)
+	if p.Proxy.Addr == "" {
+		s.keys = make(chan handover)
+		options.OnChange = s.handOver
 	}
 	follower := server.Follow(ctx, options)
 	defer follower.Close()
-	if c.Proxy.Addr != "" {
-		return c.runBehindProxy(ctx, options.Shop, follower)
+	if status, err := s.awaitFirstKey(ctx, follower); err != nil || status.Code != 0 {
+		return status, err
 	}
-	refused := make(chan error, 1)
-	go func() {
-		if _, err := follower.Current(ctx); err != nil {
-			refused <- err
+	if p.Proxy.Addr != "" {
+		return s.runBehindProxy(ctx, options.Shop, follower)
+	}
+	for key := <-s.keys; ; {
+		s.given.add(key.Key)
+		env := []string{p.Vendor.Env.Key + "=" + key.Key.Reveal(), p.Vendor.Env.URL + "=" + key.APIURL}
+		status, next, err := s.runOnce(env, func() { close(key.started) })
+		if next == nil || err != nil {
+			return status, err
 		}
-	}()
+		key = *next
+	}
+}
 
-	var credential *client.Credential
+func (s *supervisor) handOver(ctx context.Context, credential *client.Credential) error {
+	key := handover{credential, make(chan struct{})}
 	select {
-	case err := <-refused:
-		return 0, err
-	case signal := <-c.Signals:
-		return proc.SignalCode(signal), nil
-	case credential = <-keys:
+	case s.keys <- key:
+	case <-ctx.Done():
 	}
-	for {
-		cmd, exited, err := c.start(ctx, c.Vendor.Env.Key+"="+credential.Key.Reveal(), c.Vendor.Env.URL+"="+credential.APIURL)
-		if err != nil {
-			return 0, err
-		}
-		started <- struct{}{}
-		credential = c.supervise(cmd, exited, keys)
-		if credential == nil {
-			return proc.ExitCode(cmd.ProcessState), nil
-		}
+	select {
+	case <-key.started:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
 	}
 }
 
-func (c *Child) start(ctx context.Context, env ...string) (*exec.Cmd, <-chan struct{}, error) {
-	stdout := redact.NewStream(c.Stdout)
-	stderr := redact.NewStream(c.Stderr)
-	cmd := exec.CommandContext(ctx, c.Argv[0], c.Argv[1:]...)
-	cmd.Stdin = c.Stdin
-	cmd.Stdout = stdout
-	cmd.Stderr = stderr
-	cmd.Env = append(proc.Environ(), env...)
-	// Outside the terminal's process group, a program cannot read from it.
-	if !c.onTerminal() {
-		proc.Isolate(cmd)
-	}
-	cmd.WaitDelay = c.Grace // its children may need that long too
-	if err := cmd.Start(); err != nil {
-		return nil, nil, err
-	}
-	exited := make(chan struct{})
-	go func() {
-		defer close(exited)
-		_ = cmd.Wait() // the caller reads cmd.ProcessState
-		_, _ = stdout.Close(), stderr.Close()
-	}()
-	return cmd, exited, nil
-}
-
-func (c *Child) onTerminal() bool { return term.IsTerminal(int(c.Stdin.Fd())) }
-
-// supervise returns when the program has ended, with the key to start it again
-// with if that is why it was stopped.
-func (c *Child) supervise(cmd *exec.Cmd, exited <-chan struct{}, keys <-chan *client.Credential) (next *client.Credential) {
-	var overdue <-chan time.Time
-	stopping := false
+// awaitFirstKey returns the zero Status, unless a signal has asked to stop first.
+func (s *supervisor) awaitFirstKey(ctx context.Context, follower *client.Follower) (Status, error) {
+	first := make(chan error, 1)
+	go func() { _, err := follower.Current(ctx); first <- err }()
 	for {
 		select {
-		case <-exited:
-			if next != nil {
-				_ = proc.Signal(cmd, os.Kill) // what it left behind still has the old key
+		case err := <-first:
+			return Status{}, err
+		case signal := <-s.signals:
+			if asksToStop(signal) || signal == syscall.SIGHUP {
+				return signalled(signal.(syscall.Signal)), nil
 			}
-			if stopping {
-				return nil
-			}
-			return next
-		case next = <-keys:
-			c.Log.Info("restarting the program", "generation", next.Generation)
-			keys, overdue = nil, time.After(c.Grace)
-			_ = proc.Signal(cmd, proc.Terminate)
-		case <-overdue:
-			c.Log.Warn("the program did not stop in time, and is killed")
-			_ = proc.Signal(cmd, os.Kill)
-		case signal := <-c.Signals:
-			// The terminal has sent Ctrl-C to the program as well.
-			if signal != os.Interrupt || !c.onTerminal() {
-				_ = proc.Signal(cmd, signal)
-			}
-			// At a terminal, a program may take Ctrl-C and carry on.
-			stopping = stopping || signal == proc.Terminate || signal == os.Interrupt && (next != nil || !c.onTerminal())
 		}
 	}
+}
+
+func asksToStop(signal os.Signal) bool {
+	return signal == syscall.SIGTERM || signal == syscall.SIGINT || signal == syscall.SIGQUIT
+}
+
+// runOnce returns when the program and its workers have ended and their output is written. If a
+// new key is why, it also returns that.
+func (s *supervisor) runOnce(env []string, started func()) (Status, *handover, error) {
+	out, err := s.openOutput()
+	if err != nil {
+		return Status{}, nil, err
+	}
+	f, err := startFamily(s.Argv, environ(env), out.stdout, out.stderr)
+	if errors.Is(err, exec.ErrNotFound) || errors.Is(err, fs.ErrNotExist) {
+		return Status{Code: 127}, nil, err
+	} else if err != nil {
+		return Status{Code: 126}, nil, err
+	}
+	started()
+	l := &life{supervisor: s, family: f, output: out}
+	l.watch()
+	spared := len(f.members(true)) > 0
+	f.close()
+	switch stopping, err := out.finish(spared, s.signals); {
+	case err != nil:
+		return Status{Code: cmp.Or(l.status.Code, 1)}, nil, fmt.Errorf("some of the program's output was lost: %w", err)
+	case stopping || l.stopping:
+		return l.status, nil, nil
+	}
+	return l.status, l.next, nil
+}
+
+// environ returns this process's environment with some variables set, each of them once.
+func environ(set []string) []string {
+	var names []string
+	for _, entry := range set {
+		names = append(names, entry[:strings.IndexByte(entry, '=')+1])
+	}
+	return append(proc.Environ(names...), set...)
 }

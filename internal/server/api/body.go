@@ -1,13 +1,13 @@
 package api
 
 import (
-	"bytes"
 	"errors"
 	"io"
 	"net/http"
 	"strings"
 
 	"github.com/keyrelay/keyrelay/internal/server/view"
+	"github.com/keyrelay/keyrelay/internal/shop"
 	"github.com/keyrelay/keyrelay/internal/textfile"
 )
 
@@ -29,7 +29,11 @@ func readBody(r *http.Request) error {
 	} else if err != nil {
 		return errUnreadable
 	}
-	r.Body = io.NopCloser(bytes.NewBufferString(rawSpace.Replace(string(textfile.Decode(body)))))
+	text := string(textfile.Decode(body))
+	if err := textfile.CheckJSONDepth(text); err != nil {
+		return &shop.FieldError{Field: "body", Err: err}
+	}
+	r.Body = io.NopCloser(strings.NewReader(rawSpace.Replace(text)))
 	r.Header.Set("Content-Type", "application/json")
 	return nil
 }

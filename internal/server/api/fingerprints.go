@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"slices"
 
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/client"
@@ -27,4 +28,15 @@ func (a *api) identify(ctx context.Context, in *struct {
 	}
 	live := generation == s.Key.Generation && s.Key.Status != shop.KeyRejected
 	return &reply[client.KnownKey]{client.KnownKey{Shop: string(s.Name), Generation: int64(generation), Live: live}}, nil
+}
+
+func (a *api) keyHistory(ctx context.Context, in *InShop) (*reply[client.KeyHistory], error) {
+	s, err := a.Ledger.Shop(ctx, in.Shop)
+	if err != nil {
+		return nil, err
+	} else if s.Key.Generation == 0 {
+		return nil, shop.ErrNoKey
+	}
+	earlier := view.All(s.Retired, func(k shop.RetiredKey) apikey.Fingerprint { return k.Fingerprint })
+	return &reply[client.KeyHistory]{client.KeyHistory{Fingerprints: slices.Insert(earlier, 0, s.Key.Fingerprint)}}, nil
 }

@@ -18,6 +18,7 @@ import (
 func (a *api) keyRoutes() {
 	const key = "/v1/shops/{shop}/key"
 	route(a, operation{http.MethodGet, key, access.ReadKey, "get-key", "Read the current key, or wait for another", http.StatusOK}, a.getKey)
+	route(a, operation{http.MethodGet, key + "/history", access.ReadKey, "get-key-history", "List the fingerprints of the shop's keys", http.StatusOK}, a.keyHistory)
 	route(a, operation{http.MethodGet, "/v1/fingerprints/{fingerprint}", access.ListShops, "identify-key", "Say whose key has a fingerprint", http.StatusOK}, a.identify)
 	a.huma.OpenAPI().Paths[key].Get.Responses["204"] = &huma.Response{Description: "The key is still the known one"}
 }

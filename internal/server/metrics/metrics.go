@@ -72,7 +72,7 @@ type counted struct {
 	probes *prometheus.CounterVec
 }
 
-func (c counted) Probe(ctx context.Context, account shop.Account, key apikey.Key, priority rotation.Priority) shop.ProbeResult {
+func (c counted) Probe(ctx context.Context, account shop.Account, key apikey.Key, priority shop.Priority) shop.ProbeResult {
 	answer := c.Vendor.Probe(ctx, account, key, priority)
 	c.probes.WithLabelValues(string(answer.Status)).Inc()
 	return answer

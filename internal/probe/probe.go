@@ -20,7 +20,6 @@ import (
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/internal/outbound"
 	"github.com/keyrelay/keyrelay/internal/redact"
-	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/shop"
 	"github.com/keyrelay/keyrelay/internal/version"
 	"github.com/keyrelay/keyrelay/vendors"
@@ -36,7 +35,7 @@ type Environment struct {
 	PerKey    bool // the limit counts for each key, and not for our address
 }
 
-// A Prober implements [rotation.Vendor].
+// A Prober implements the engine's Vendor.
 type Prober struct {
 	environments map[shop.EnvironmentName]Environment
 	client       *http.Client
@@ -52,8 +51,8 @@ func New(environments map[shop.EnvironmentName]Environment) *Prober {
 	return &Prober{environments: environments, client: client}
 }
 
-// Probe implements [rotation.Vendor].
-func (p *Prober) Probe(ctx context.Context, account shop.Account, key apikey.Key, priority rotation.Priority) shop.ProbeResult {
+// Probe implements the engine's Vendor.
+func (p *Prober) Probe(ctx context.Context, account shop.Account, key apikey.Key, priority shop.Priority) shop.ProbeResult {
 	metadata, err := p.get(ctx, account, metadataEndpoint, key, priority)
 	if err != nil {
 		return unknown(err.Error())
@@ -68,7 +67,7 @@ func (p *Prober) Probe(ctx context.Context, account shop.Account, key apikey.Key
 	}
 
 	// The metadata names no shop, so ask something that only this shop's key may.
-	proof, err := p.get(ctx, account, verificationEndpoint, key, min(priority, rotation.Background))
+	proof, err := p.get(ctx, account, verificationEndpoint, key, min(priority, shop.Background))
 	switch {
 	case err != nil:
 		return unknown(err.Error())
@@ -82,13 +81,13 @@ func (p *Prober) Probe(ctx context.Context, account shop.Account, key apikey.Key
 	return shop.ProbeResult{Status: shop.KeyAccepted}
 }
 
-// Reach implements [rotation.Vendor]. It sends no key, and expects the vendor's 401.
+// Reach implements the engine's Vendor. It sends no key, and expects the vendor's 401.
 func (p *Prober) Reach(ctx context.Context, environment shop.EnvironmentName, maxAge time.Duration) error {
 	if last, ok := p.reached.Load(environment); ok && time.Since(last.(time.Time)) < maxAge {
 		return nil
 	}
 	_, err, _ := p.reaching.Do(string(environment), func() (any, error) {
-		reply, err := p.get(context.WithoutCancel(ctx), shop.Account{Environment: environment}, metadataEndpoint, apikey.Key{}, rotation.Urgent)
+		reply, err := p.get(context.WithoutCancel(ctx), shop.Account{Environment: environment}, metadataEndpoint, apikey.Key{}, shop.Urgent)
 		if err != nil {
 			return nil, err
 		}
@@ -115,7 +114,7 @@ func (e endpoint) path(vendor *vendors.Profile, account shop.Account) string {
 	return strings.ReplaceAll(vendor.Probe.ProofPath, "{account}", url.PathEscape(string(account.ShopID)))
 }
 
-func (p *Prober) get(ctx context.Context, account shop.Account, endpoint endpoint, key apikey.Key, priority rotation.Priority) (*reply, error) {
+func (p *Prober) get(ctx context.Context, account shop.Account, endpoint endpoint, key apikey.Key, priority shop.Priority) (*reply, error) {
 	environment, ok := p.environments[account.Environment]
 	if !ok {
 		return nil, fmt.Errorf("the server's configuration has no environment %q", account.Environment)

@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/keyrelay/keyrelay/internal/demo/sandbox"
-	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/shop"
 	"github.com/keyrelay/keyrelay/internal/testing/keytest"
 	"github.com/keyrelay/keyrelay/vendors"
@@ -34,13 +33,13 @@ func TestTellsOursFromDeadAndFromAnotherShops(t *testing.T) {
 		vendor := sandbox.New(options)
 		prober := proberFor(t, vendor)
 		dead, ours, theirs := vendor.Rotate("shop_a"), vendor.Rotate("shop_a"), vendor.Rotate("shop_b")
-		if got := prober.Probe(t.Context(), account, ours, rotation.Urgent); got.Status != shop.KeyAccepted {
+		if got := prober.Probe(t.Context(), account, ours, shop.Urgent); got.Status != shop.KeyAccepted {
 			t.Errorf("%+v: our key got %+v", options, got)
 		}
-		if got := prober.Probe(t.Context(), account, dead, rotation.Urgent); got.Status != shop.KeyRejected || got.OtherShop {
+		if got := prober.Probe(t.Context(), account, dead, shop.Urgent); got.Status != shop.KeyRejected || got.OtherShop {
 			t.Errorf("%+v: a dead key got %+v", options, got)
 		}
-		if got := prober.Probe(t.Context(), account, theirs, rotation.Urgent); got.Status != shop.KeyRejected || !got.OtherShop {
+		if got := prober.Probe(t.Context(), account, theirs, shop.Urgent); got.Status != shop.KeyRejected || !got.OtherShop {
 			t.Errorf("%+v: another shop's key got %+v", options, got)
 		}
 		if err := prober.Reach(t.Context(), "test", 0); err != nil {
@@ -77,7 +76,7 @@ func TestTakesOnlyTheVendorsWord(t *testing.T) {
 			w.WriteHeader(c.status)
 			_, _ = io.WriteString(w, c.body)
 		}))
-		if got := prober.Probe(t.Context(), account, keytest.New(), rotation.Urgent); got.Status != c.want || got.RetryAfter != c.retryAfter {
+		if got := prober.Probe(t.Context(), account, keytest.New(), shop.Urgent); got.Status != c.want || got.RetryAfter != c.retryAfter {
 			t.Errorf("%s: got %+v", c.name, got)
 		}
 		if err := prober.Reach(t.Context(), "test", 0); (err == nil) != (c.want == shop.KeyRejected) {
@@ -101,9 +100,9 @@ func TestBackgroundProbesResumeOnceTheVendorHasServedAnUrgentOne(t *testing.T) {
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 	defer cancel()
 	for i, c := range []struct {
-		priority rotation.Priority
+		priority shop.Priority
 		want     shop.KeyStatus
-	}{{rotation.Urgent, shop.KeyUnknown}, {rotation.Background, shop.KeyUnknown}, {rotation.Urgent, shop.KeyAccepted}, {rotation.Background, shop.KeyAccepted}} {
+	}{{shop.Urgent, shop.KeyUnknown}, {shop.Background, shop.KeyUnknown}, {shop.Urgent, shop.KeyAccepted}, {shop.Background, shop.KeyAccepted}} {
 		if got := prober.Probe(ctx, account, key, c.priority); got.Status != c.want {
 			t.Errorf("probe %d: got %+v, want %s", i, got, c.want)
 		}
@@ -113,7 +112,7 @@ func TestBackgroundProbesResumeOnceTheVendorHasServedAnUrgentOne(t *testing.T) {
 func TestBackgroundProbesUseHalfOfTheLimitAndNeverDelayARotation(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		b := New(nil).budget(Environment{RateLimit: 60}, account, metadataEndpoint)
-		count := func(priority rotation.Priority, within time.Duration) (n int) {
+		count := func(priority shop.Priority, within time.Duration) (n int) {
 			ctx, cancel := context.WithTimeout(t.Context(), within)
 			defer cancel()
 			for n < 1000 && b.wait(ctx, priority) == nil {
@@ -122,16 +121,16 @@ func TestBackgroundProbesUseHalfOfTheLimitAndNeverDelayARotation(t *testing.T) {
 			return n
 		}
 		for _, c := range []struct {
-			priority rotation.Priority
+			priority shop.Priority
 			within   time.Duration
 			want     int
-		}{{rotation.Paced, 59 * time.Second, 24}, {rotation.Background, time.Second, 6}, {rotation.Urgent, time.Second, 1000}} {
+		}{{shop.Paced, 59 * time.Second, 24}, {shop.Background, time.Second, 6}, {shop.Urgent, time.Second, 1000}} {
 			if got := count(c.priority, c.within); got != c.want {
 				t.Errorf("priority %d got %d probes, want %d", c.priority, got, c.want)
 			}
 		}
 		b.pause(5 * time.Minute)
-		if got := count(rotation.Background, 4*time.Minute); got != 0 {
+		if got := count(shop.Background, 4*time.Minute); got != 0 {
 			t.Errorf("%d probes went out before Retry-After had passed", got)
 		}
 	})

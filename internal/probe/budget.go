@@ -5,7 +5,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/keyrelay/keyrelay/internal/rotation"
 	"github.com/keyrelay/keyrelay/internal/shop"
 )
 
@@ -38,8 +37,8 @@ func (p *Prober) budget(environment Environment, account shop.Account, endpoint 
 	return b.(*budget)
 }
 
-func (b *budget) wait(ctx context.Context, priority rotation.Priority) error {
-	for priority != rotation.Urgent {
+func (b *budget) wait(ctx context.Context, priority shop.Priority) error {
+	for priority != shop.Urgent {
 		wait := b.take(priority)
 		if wait <= 0 {
 			break
@@ -57,7 +56,7 @@ func (b *budget) wait(ctx context.Context, priority rotation.Priority) error {
 }
 
 // take spends one probe, or returns how long to wait before asking again.
-func (b *budget) take(priority rotation.Priority) time.Duration {
+func (b *budget) take(priority shop.Priority) time.Duration {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	now := time.Now()
@@ -69,9 +68,9 @@ func (b *budget) take(priority rotation.Priority) time.Duration {
 		return b.paused.Sub(now)
 	case len(b.spent) >= b.perMinute:
 		return b.spent[0].Add(time.Minute + time.Millisecond).Sub(now)
-	case priority == rotation.Paced && now.Before(b.nextPaced):
+	case priority == shop.Paced && now.Before(b.nextPaced):
 		return b.nextPaced.Sub(now)
-	case priority == rotation.Paced:
+	case priority == shop.Paced:
 		// Four fifths of the budget; the rest is for checks that someone waits for.
 		b.nextPaced = now.Add(time.Minute * 5 / time.Duration(4*b.perMinute))
 	}

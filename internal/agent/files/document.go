@@ -1,0 +1,83 @@
+package files
+
+import (
+	"bytes"
+	"errors"
+	"regexp"
+	"slices"
+	"strings"
+
+	"golang.org/x/text/encoding"
+
+	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/internal/atomicfile"
+	"github.com/keyrelay/keyrelay/internal/textfile"
+	"github.com/keyrelay/keyrelay/vendors"
+)
+
+// A document is one file's text, and the changes that are planned for it.
+type document struct {
+	path     string // as it was named
+	file     string // with links resolved
+	content  []byte // as it is on disk; nil if the file is missing
+	access   atomicfile.Access
+	encoding encoding.Encoding
+	text     string
+
+	survey
+	keys    []foundKey
+	changes []slot
+}
+
+// A foundKey is a whole key somewhere in a document.
+type foundKey struct {
+	slot
+	key apikey.Key
+}
+
+var wholeKey = regexp.MustCompile(vendors.NeuroonKeyPrefix + "[0-9a-fA-F]+")
+
+// parse decodes a file's content, and finds the keys in it and what its format says of it.
+func (d *document) parse(content []byte, format Format, names vendors.Env) error {
+	d.encoding = textfile.Encoding(content)
+	decoded, _ := d.encoding.NewDecoder().Bytes(content)
+	if again, _ := d.encoding.NewEncoder().Bytes(decoded); len(decoded) > 0 && !bytes.Equal(again, content) || bytes.IndexByte(decoded, 0) >= 0 {
+		return errors.New("it is not text, or not in the encoding that its first bytes name")
+	}
+	d.text = string(decoded)
+	for _, span := range wholeKey.FindAllStringIndex(d.text, -1) {
+		if key, ok := apikey.Exact(d.text[span[0]:span[1]]); ok {
+			d.keys = append(d.keys, foundKey{slot{start: span[0], end: span[1]}, key})
+		}
+	}
+	var err error
+	if d.survey, err = surveyors[format](d.text, names); err != nil {
+		d.survey = survey{doubt: err}
+	}
+	return nil
+}
+
+// keyIn returns the first key within an entry, or nil if that holds a placeholder.
+func (d *document) keyIn(entry slot) *foundKey {
+	i, _ := slices.BinarySearchFunc(d.keys, entry.start, func(k foundKey, start int) int { return k.start - start })
+	if i < len(d.keys) && entry.contains(d.keys[i].slot) {
+		return &d.keys[i]
+	}
+	return nil
+}
+
+func (d *document) inComment(k foundKey) bool {
+	return slices.ContainsFunc(d.comments, func(comment slot) bool { return comment.contains(k.slot) })
+}
+
+// edited returns the content with a key in each of the planned places.
+func (d *document) edited(key apikey.Key) ([]byte, error) {
+	slices.SortFunc(d.changes, func(a, b slot) int { return a.start - b.start })
+	var text strings.Builder
+	done := 0
+	for _, change := range d.changes {
+		text.WriteString(d.text[done:change.start] + change.before + key.Reveal() + change.after)
+		done = change.end
+	}
+	return d.encoding.NewEncoder().Bytes([]byte(text.String() + d.text[done:]))
+}

@@ -1,0 +1,103 @@
+package files
+
+import (
+	"fmt"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/keyrelay/keyrelay/internal/textfile"
+)
+
+// An include is a file that a PHP file loads.
+type include struct {
+	// path is absolute, or else relative to the folder of the file that loads it.
+	path string
+	// unknown is set in place of a path that cannot be worked out without running the file.
+	unknown error
+}
+
+// maxIncludes bounds the files that are followed from one target.
+const maxIncludes = 32
+
+var errTooManyIncludes = fmt.Errorf("it leads to more than the limit of %d included files", maxIncludes)
+
+// phpLoaders are loaded by most configuration files, and hold no configuration.
+var phpLoaders = regexp.MustCompile(`(?:^|/)(?:wp-settings|wp-load|autoload)\.php$`)
+
+func phpIncludes(text string, tokens []phpToken) (includes []include) {
+	for len(tokens) > 0 && len(includes) <= maxIncludes {
+		t := tokens[0]
+		if tokens = tokens[1:]; !t.is("require") && !t.is("require_once") && !t.is("include") && !t.is("include_once") {
+			continue
+		}
+		end := slices.IndexFunc(tokens, func(t phpToken) bool { return t.is(";") || t.is("?>") })
+		if end < 0 {
+			end = len(tokens)
+		}
+		expression := tokens[:end]
+		tokens = tokens[end:]
+		if slices.ContainsFunc(expression, func(t phpToken) bool { return phpLoaders.MatchString(t.unquoted()) }) {
+			continue
+		}
+		if path, rest, ok := phpPath(expression); ok && len(rest) == 0 {
+			includes = append(includes, include{path: path})
+		} else {
+			includes = append(includes, include{unknown: mistake(text, t.at, "includes a file whose name is computed, and which may define the key")})
+		}
+	}
+	if len(includes) > maxIncludes {
+		includes[maxIncludes] = include{unknown: errTooManyIncludes}
+	}
+	return includes
+}
+
+// phpPath works out a path that is joined from strings, __DIR__, __FILE__, ABSPATH and dirname.
+func phpPath(tokens []phpToken) (path string, rest []phpToken, ok bool) {
+	for len(tokens) > 0 {
+		var part string
+		switch t := tokens[0]; {
+		case t.quoted() && !isInterpolated(t):
+			part, tokens = t.unquoted(), tokens[1:]
+		case t.is("__DIR__"):
+			part, tokens = ".", tokens[1:]
+		case t.is("__FILE__"):
+			part, tokens = "./file", tokens[1:]
+		case t.text == "ABSPATH":
+			part, tokens = "./", tokens[1:]
+		case t.text == "DIRECTORY_SEPARATOR":
+			part, tokens = "/", tokens[1:]
+		case t.is("("):
+			part, tokens, ok = phpArgument(tokens[1:], 0)
+		case t.is("dirname") && len(tokens) > 1 && tokens[1].is("("):
+			part, tokens, ok = phpArgument(tokens[2:], 1)
+		default:
+			return "", nil, false
+		}
+		if part == "" && !ok {
+			return "", nil, false
+		} else if path += part; len(tokens) == 0 || !tokens[0].is(".") {
+			return path, tokens, true
+		}
+		tokens, ok = tokens[1:], false
+	}
+	return "", nil, false
+}
+
+// phpArgument reads up to a closing bracket, and goes up by some levels or by as many as a second argument says.
+func phpArgument(tokens []phpToken, levels int) (path string, rest []phpToken, ok bool) {
+	path, rest, ok = phpPath(tokens)
+	if ok && len(rest) > 2 && rest[0].is(",") {
+		levels, _ = strconv.Atoi(rest[1].text)
+		ok, rest = levels > 0 && levels < textfile.MaxDepth, rest[2:]
+	}
+	if !ok || len(rest) == 0 || !rest[0].is(")") {
+		return "", nil, false
+	}
+	if levels > 0 {
+		path = filepath.Clean(path + strings.Repeat("/..", levels))
+	}
+	return path, rest[1:], true
+}

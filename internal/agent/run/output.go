@@ -1,0 +1,105 @@
+package run
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"syscall"
+
+	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/internal/proc"
+	"github.com/keyrelay/keyrelay/internal/redact"
+	"github.com/keyrelay/keyrelay/vendors"
+)
+
+// An output is where the program writes: this process's own streams, or relays that mask keys on
+// the way to them.
+type output struct {
+	stdout, stderr *os.File
+	relays         []*proc.Relay
+}
+
+func (s *supervisor) openOutput() (out *output, err error) {
+	out = &output{stdout: os.Stdout, stderr: os.Stderr}
+	if s.NoMask || s.Proxy.Addr != "" { // behind a proxy the program has no key to print
+		return out, nil
+	}
+	if out.stdout, err = out.relay(os.Stdout, &s.given); err != nil {
+		return nil, err
+	}
+	// Two relays to one place would not keep the order of what the program writes.
+	if out.stderr = out.stdout; !sameFile(os.Stdout, os.Stderr) {
+		out.stderr, err = out.relay(os.Stderr, &s.given)
+	}
+	return out, err
+}
+
+func (o *output) relay(to *os.File, given *givenKeys) (*os.File, error) {
+	masked := redact.NewStream(to)
+	masked.StartsKey = given.startWith
+	from, file, err := openLike(to)
+	if err != nil {
+		return nil, err
+	}
+	o.relays = append(o.relays, proc.RelayThrough(from, file, masked))
+	return file, nil
+}
+
+func sameFile(a, b *os.File) bool {
+	aInfo, aErr := a.Stat()
+	bInfo, bErr := b.Stat()
+	return aErr == nil && bErr == nil && os.SameFile(aInfo, bInfo)
+}
+
+func (o *output) backlogged() bool { return slices.ContainsFunc(o.relays, (*proc.Relay).Backlogged) }
+
+// finish waits for the reader, however slow it is, unless a signal asks to stop. A reader that
+// has gone is no error: the program has had SIGPIPE, or had finished.
+func (o *output) finish(daemonsRemain bool, signals <-chan os.Signal) (stopping bool, err error) {
+	finished := make(chan error, 1)
+	go func() {
+		var lost error
+		for _, relay := range o.relays {
+			if daemonsRemain {
+				relay.Abandon()
+			} else if err := relay.Close(); !errors.Is(err, syscall.EPIPE) {
+				lost = cmp.Or(lost, err)
+			}
+		}
+		finished <- lost
+	}()
+	for {
+		select {
+		case err := <-finished:
+			return stopping, err
+		case signal := <-signals:
+			if stopping = stopping || asksToStop(signal); stopping && o.backlogged() {
+				return true, fmt.Errorf("%v came before its reader had taken it", signal)
+			}
+		}
+	}
+}
+
+// givenKeys are the keys that the program has been given.
+type givenKeys struct {
+	mu   sync.Mutex
+	keys []apikey.Key
+}
+
+func (g *givenKeys) add(key apikey.Key) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.keys = append(g.keys, key)
+}
+
+func (g *givenKeys) startWith(digits []byte) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return slices.ContainsFunc(g.keys, func(key apikey.Key) bool {
+		return strings.HasPrefix(key.Reveal(), vendors.NeuroonKeyPrefix+string(digits))
+	})
+}

@@ -1,0 +1,50 @@
+package cli
+
+import (
+	"log/slog"
+	"os"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/keyrelay/keyrelay/internal/agent/run"
+	"github.com/keyrelay/keyrelay/internal/proc"
+	"github.com/keyrelay/keyrelay/internal/redact"
+	"github.com/keyrelay/keyrelay/vendors"
+)
+
+func runCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "run --shop SHOP --name NAME -- COMMAND...", Args: cobra.MinimumNArgs(1),
+		Short: "Run a program with the key in its environment, or with a proxy of its own",
+	}
+	cmd.Flags().SetInterspersed(false)
+	consumer := addConsumerFlags(cmd, "the `SHOP` whose key to follow")
+	program := run.Program{Vendor: vendors.Neuroon()}
+	proxied := cmd.Flags().Bool("proxy", false, "give the program a proxy in place of the key, so that a rotation does not restart it")
+	cmd.Flags().DurationVar(&program.Grace, "grace", 10*time.Second, "how long the program and its workers have to stop before they are killed")
+	cmd.Flags().BoolVar(&program.NoMask, "no-mask", false, "hand standard output and error to the program, and mask no key in them")
+	cmd.RunE = func(cmd *cobra.Command, argv []string) error {
+		if len(consumer.shops) > 1 {
+			return usage(`run takes one --shop; "keyrelay agent --proxy" serves several`)
+		}
+		// Standard error is the program's, so only what is wrong goes there.
+		slog.SetDefault(slog.New(slog.NewTextHandler(redact.Writer(proc.Unfailing(os.Stderr)), &slog.HandlerOptions{Level: slog.LevelWarn})))
+		server, follow, err := consumer.connect()
+		if err != nil {
+			return err
+		}
+		if program.Argv, program.Log = argv, slog.Default(); *proxied {
+			program.Proxy = consumer.proxy("127.0.0.1:0")
+		}
+		status, err := program.Run(cmd.Context(), server, follow)
+		if err == nil && status.Signal != 0 {
+			run.EndBy(status.Signal)
+		}
+		if status.Code != 0 {
+			return exit{status.Code, err}
+		}
+		return err
+	}
+	return cmd
+}
