@@ -2,7 +2,6 @@ package cli
 
 import (
 	"errors"
-	"io"
 
 	"github.com/spf13/cobra"
 
@@ -14,8 +13,7 @@ func redactCommand() *cobra.Command {
 		Use: "redact", Short: "Copy standard input to standard output, with keys masked", Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			out := redact.NewStream(cmd.OutOrStdout())
-			// The struct hides WriteTo, which would bring its own, smaller buffer.
-			_, err := io.CopyBuffer(out, struct{ io.Reader }{cmd.InOrStdin()}, make([]byte, 128<<10))
+			_, err := out.ReadFrom(cmd.InOrStdin())
 			return errors.Join(err, out.Close())
 		},
 	}

@@ -82,9 +82,9 @@ const (
 // nextEncoded decodes only near a sample that looks like encoded hex digits, and at the end of
 // the text, where a key's digits may be yet to come.
 func (f *Finder) nextEncoded() Match {
-	for {
+	for starts := encodedStarts(); ; {
 		for ; f.tried < min(f.sampled, len(f.text)); f.tried++ {
-			for _, start := range encodedStarts()[f.text[f.tried]] {
+			for _, start := range starts[f.text[f.tried]] {
 				start.text, start.at = f.text, f.tried+1
 				if m, ok := readKey(start); ok {
 					m.Prefix = f.tried
@@ -102,10 +102,12 @@ func (f *Finder) nextEncoded() Match {
 }
 
 // nextSample returns the next sample that may be among a key's digits, or the end of the text.
+// Such a sample has more of the digits on one side at least.
 func nextSample(text []byte, at int) int {
-	fits := sampleFilter()
-	for ; at+4 <= len(text); at += sampleEvery {
-		if s := text[at : at+4]; fits[0][s[0]]&fits[1][s[1]]&fits[2][s[2]]&fits[3][s[3]] != 0 {
+	filter := sampleFilter()
+	fits := func(s *[4]byte) bool { return filter[0][s[0]]&filter[1][s[1]]&filter[2][s[2]]&filter[3][s[3]] != 0 }
+	for at = max(at, 4); at+8 <= len(text); at += sampleEvery {
+		if near := (*[12]byte)(text[at-4 : at+8]); fits((*[4]byte)(near[4:])) && (fits((*[4]byte)(near[8:])) || fits((*[4]byte)(near[:]))) {
 			return at
 		}
 	}

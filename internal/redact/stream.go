@@ -1,6 +1,8 @@
 package redact
 
 import (
+	"cmp"
+	"errors"
 	"io"
 	"slices"
 	"strings"
@@ -51,6 +53,21 @@ func (s *Stream) Write(p []byte) (int, error) {
 		return 0, err
 	}
 	return len(p), nil
+}
+
+// ReadFrom is Write for all that a reader has, with one copy less.
+func (s *Stream) ReadFrom(r io.Reader) (total int64, err error) {
+	for err == nil {
+		s.text = slices.Grow(s.text, 64<<10)
+		var n int
+		n, err = r.Read(s.text[len(s.text):cap(s.text)])
+		s.text, total = s.text[:len(s.text)+n], total+int64(n)
+		err = cmp.Or(s.flush(false), err)
+	}
+	if errors.Is(err, io.EOF) {
+		return total, nil
+	}
+	return total, err
 }
 
 // Close writes what was held back.

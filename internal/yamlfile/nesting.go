@@ -4,27 +4,53 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/goccy/go-yaml/ast"
+	"github.com/goccy/go-yaml/lexer"
+
 	"github.com/goccy/go-yaml/token"
 
 	"github.com/keyrelay/keyrelay/internal/textfile"
 )
 
-// checkBrackets is a first, rough look at the depth, since even the tokens of a file of nothing
-// but brackets take gigabytes. It also counts brackets in strings and comments, so it allows more.
-func (f *File) checkBrackets(text []byte) error {
-	depth, line := 0, 1
-	for _, c := range text {
-		switch c {
-		case '\n':
-			line++
-		case '[', '{':
-			depth++
-		case ']', '}':
-			depth = max(0, depth-1)
+// tokenize looks at ever longer starts of the text, since even the tokens of a file of nothing but
+// brackets take gigabytes.
+func (f *File) tokenize(text string) (token.Tokens, error) {
+	for size := 16 << 10; ; size *= 8 {
+		tokens := lexer.Tokenize(text[:min(size, len(text))])
+		if err := f.checkDepth(tokens); err != nil || size >= len(text) {
+			return tokens, err
 		}
-		if depth > 16*textfile.MaxDepth {
-			return f.tooDeep(line)
-		}
+	}
+}
+
+// maxExpanded bounds the values that aliases stand for. A few lines of aliases that repeat each
+// other could otherwise stand for billions.
+const maxExpanded = 1_000_000
+
+// An expansion counts the nodes of a document as they would be with each alias written out.
+type expansion struct {
+	anchors        map[string]int
+	nodes, aliased int
+}
+
+func (e *expansion) Visit(node ast.Node) ast.Visitor {
+	e.nodes++
+	switch node := node.(type) {
+	case *ast.AnchorNode:
+		before := e.nodes + e.aliased
+		ast.Walk(e, node.Value)
+		e.anchors[node.Name.String()] = e.nodes + e.aliased - before
+		return nil
+	case *ast.AliasNode:
+		e.aliased = min(e.aliased+e.anchors[node.Value.String()], maxExpanded)
+	}
+	return e
+}
+
+func (f *File) checkAliases() error {
+	e := &expansion{anchors: map[string]int{}}
+	if ast.Walk(e, f.root); e.aliased == maxExpanded {
+		return fmt.Errorf("%s: its aliases stand for more than the limit of a million values", f.name)
 	}
 	return nil
 }
@@ -56,12 +82,8 @@ func (f *File) checkDepth(tokens token.Tokens) error {
 			}
 		}
 		if len(columns)+brackets+properties > textfile.MaxDepth {
-			return f.tooDeep(t.Position.Line)
+			return fmt.Errorf("%s, line %d: it %w", f.name, t.Position.Line, textfile.ErrTooDeep)
 		}
 	}
 	return nil
-}
-
-func (f *File) tooDeep(line int) error {
-	return fmt.Errorf("%s, line %d: it %w", f.name, line, textfile.ErrTooDeep)
 }

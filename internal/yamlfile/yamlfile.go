@@ -4,15 +4,12 @@ package yamlfile
 
 import (
 	"bytes"
-	"cmp"
 	"errors"
 	"fmt"
 	"regexp"
 	"strconv"
 	"strings"
 	"unicode/utf8"
-
-	"github.com/goccy/go-yaml/lexer"
 
 	"github.com/goccy/go-yaml"
 	"github.com/goccy/go-yaml/ast"
@@ -32,11 +29,11 @@ type File struct {
 func Parse(name string, data []byte) (*File, error) {
 	f := &File{name: name, decoder: yaml.NewDecoder(bytes.NewReader(nil), yaml.Strict())}
 	text := textfile.Decode(data)
-	if err := cmp.Or(f.checkCharacters(text), f.checkBrackets(text)); err != nil {
+	if err := f.checkCharacters(text); err != nil {
 		return nil, err
 	}
-	tokens := lexer.Tokenize(string(text))
-	if err := f.checkDepth(tokens); err != nil {
+	tokens, err := f.tokenize(string(text))
+	if err != nil {
 		return nil, err
 	}
 	parsed, err := parser.Parse(tokens, 0)
@@ -51,7 +48,7 @@ func Parse(name string, data []byte) (*File, error) {
 		}
 		f.root = doc.Body
 	}
-	return f, nil
+	return f, f.checkAliases()
 }
 
 // pasted matches what a word processor or web page puts in place of a space or a

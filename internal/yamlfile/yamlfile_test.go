@@ -19,8 +19,8 @@ func TestRefusesDeepNestingOfEveryKindBeforeItCostsMemory(t *testing.T) {
 	for name, text := range map[string]string{
 		"brackets":                   "shops: " + strings.Repeat("[", 4_000_000),
 		"braces":                     strings.Repeat("{a: ", 20_000) + strings.Repeat("}", 20_000),
-		"brackets hidden by strings": strings.Repeat(`["]", `, 20_000),
-		"lists on one line":          strings.Repeat("- ", 20_000) + "a",
+		"brackets hidden by strings": strings.Repeat(`["]", `, 1_000_000),
+		"lists on one line":          strings.Repeat("- ", 3_000_000) + "a",
 		"keys on one line":           strings.Repeat("? ", 20_000) + "a",
 		"tags":                       "a: " + strings.Repeat("!t ", 20_000) + "b",
 		"indentation":                indented.String(),
@@ -42,5 +42,15 @@ func TestALongFileIsNotADeepOne(t *testing.T) {
 	}
 	if _, err := yamlfile.Parse("f", []byte(text.String())); err != nil {
 		t.Error(err)
+	}
+}
+
+func TestRefusesAliasesThatMultiply(t *testing.T) {
+	text := "a0: &a0 {id: x}\n"
+	for n := 1; n < 12; n++ {
+		text += fmt.Sprintf("a%d: &a%[1]d {<<: [%s]}\n", n, strings.Repeat(fmt.Sprintf("*a%d, ", n-1), 9))
+	}
+	if _, err := yamlfile.Parse("f", []byte(text)); err == nil || !strings.Contains(err.Error(), "a million values") {
+		t.Errorf("got %v", err)
 	}
 }
