@@ -112,6 +112,17 @@ func TestCtrlCReachesTheProgramOnceAndCtrlZSuspendsIt(t *testing.T) {
 	shell.exits(0)
 }
 
+func TestAPagerUnderRunGetsWhatIsTyped(t *testing.T) {
+	needsProgram(t, "less")
+	b, _ := started(t)
+	p, keyboard := b.atTerminal([]string{"TERM=xterm", "LESS=", "LESSHISTFILE=-"}, slices.Concat([]string{"sh", "-c", `"$@"; stty -a`, "sh"}, underRun(), []string{"sh", "-c", "seq 1000 | less"})...)
+	p.says("23")
+	get(keyboard.WriteString("G"))(b)
+	p.says("1000")
+	get(keyboard.WriteString("q"))(b)
+	p.exits(0).says(`(?s) icanon .* echo `)
+}
+
 func isRunning(pid string) bool {
 	stat, err := os.ReadFile("/proc/" + pid + "/stat")
 	return err == nil && !strings.Contains(string(stat), ") Z ")

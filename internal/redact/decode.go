@@ -73,10 +73,14 @@ func (r *reader) next() byte {
 	return 0
 }
 
+// lineStart is what indentation, a diff or a quotation puts before a wrapped line. Base64 has "+" and "-"
+// too, but never within an encoded key.
+var lineStart = classOf(" \t+->#")
+
 // nextRaw skips what tools put between characters.
 func (r *reader) nextRaw() byte {
 	r.padding = 0
-	inColour, wrapped := false, false
+	var inColour, wrapped, escaped bool
 	for limit := r.at + maxFiller; r.at < limit; {
 		if r.at == len(r.text) {
 			r.ranOut = true
@@ -91,8 +95,8 @@ func (r *reader) nextRaw() byte {
 			inColour = true
 		case inColour:
 			inColour = c == '[' || c == ';' || decimalDigit[c]
-		case r.alphabet != nil && (c == '\n' || c == '\r' || wrapped && (c == ' ' || c == '\t')):
-			wrapped, r.padding = true, 0
+		case r.alphabet != nil && (c == '\n' || c == '\r' || c == '\\' || escaped && (c == 'n' || c == 'r') || wrapped && lineStart[c]):
+			wrapped, escaped, r.padding = true, c == '\\', 0
 		default:
 			return c
 		}

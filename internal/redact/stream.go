@@ -1,6 +1,7 @@
 package redact
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 	"io"
@@ -23,6 +24,7 @@ type Stream struct {
 	sent   int    // how many of them have been dealt with
 	out    []byte // reused
 	digits []byte // reused
+	binary bool   // a NUL has been seen
 }
 
 // NewStream returns a Stream that writes to w.
@@ -79,6 +81,7 @@ const lookBack = 160
 
 func (s *Stream) flush(last bool) error {
 	out, upTo, keep := s.out[:0], len(s.text), len(s.text)
+	s.binary = s.binary || s.StartsKey != nil && bytes.IndexByte(s.text, 0) >= 0
 	for finder := NewFinder(s.text); ; {
 		m, found := finder.Next()
 		if !found {
@@ -88,7 +91,8 @@ func (s *Stream) flush(last bool) error {
 			break
 		}
 		if m.End > s.sent && s.isSecret(&m) {
-			out = appendMask(append(out, s.text[s.sent:max(s.sent, m.Start)]...), m.padding)
+			start := max(s.sent, m.Start)
+			out = s.appendMask(append(out, s.text[s.sent:start]...), m.padding, m.End-start)
 			s.sent = m.End
 		}
 	}
@@ -106,7 +110,11 @@ func (s *Stream) flush(last bool) error {
 	return err
 }
 
-func appendMask(out []byte, padding int) []byte {
+// appendMask keeps the length in a program's binary output, where an archive's offsets depend on it.
+func (s *Stream) appendMask(out []byte, padding, length int) []byte {
+	if s.binary && padding == 0 {
+		return append(out, (mask + strings.Repeat("*", length))[:length]...)
+	}
 	for i := range len(mask) {
 		if i > 0 {
 			out = append(out, "\x00\x00\x00"[:padding]...)

@@ -74,6 +74,16 @@ func TestStreamThatKnowsTheKeyMasksItsPiecesAndNoOthers(t *testing.T) {
 	}
 }
 
+func TestAProgramsBinaryOutputKeepsItsLength(t *testing.T) {
+	var out strings.Builder
+	stream := redact.NewStream(&out)
+	stream.StartsKey = func([]byte) bool { return false }
+	_, _ = io.WriteString(stream, "header\x00KEY="+keytest.New().Reveal()+"\n")
+	if want := "header\x00KEY=sk_[redacted]" + strings.Repeat("*", 22) + "\n"; out.String() != want {
+		t.Errorf("got %q", out.String())
+	}
+}
+
 func TestStreamChangesNothingInRandomData(t *testing.T) {
 	data := make([]byte, 1<<20)
 	_, _ = rand.NewChaCha8([32]byte{1}).Read(data)

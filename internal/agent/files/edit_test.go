@@ -3,12 +3,14 @@ package files_test
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"strings"
 	"testing"
 
@@ -99,6 +101,7 @@ var edits = []struct {
 	{files.Env, "A=\"1\"\nB=\"2\"\n", "A=\"1\"\nB=\"2\"\nNAME=\"KEY\"\n"},
 	{files.Env, "set -a\nNAME=\n", "set -a\nNAME=KEY\n"},
 	{files.PHP, "<?php define('NAME', getenv('X') ?: 'EARLIER');", "<?php define('NAME', getenv('X') ?: 'KEY');"},
+	{files.PHP, "<?php define('PREVIOUS', 'EARLIER'); define('NAME', '');", "<?php define('PREVIOUS', 'KEY'); define('NAME', 'KEY');"},
 	{files.PHP, "<?php Config::define('NAME', '');", "<?php Config::define('NAME', 'KEY');"},
 	{files.PHP, "<?php if ($dev) define('NAME', ''); else define('NAME', 'EARLIER');", "<?php if ($dev) define('NAME', ''); else define('NAME', 'KEY');"},
 	{files.PHP, "<?php\ndefine( \"A\", 1 );", "<?php\ndefine( \"NAME\", \"KEY\" );\ndefine( \"A\", 1 );"},
@@ -143,6 +146,9 @@ func TestLeavesAloneAFileThatItIsNotSureOf(t *testing.T) {
 		{files.PHP, "<?php\n\ndefine('NAME', 'x);", "line 3 opens a string"},
 		{files.PHP, "<?php if (1) {", "never closed"},
 		{files.Text, "key = 'todo'", "none of this shop's keys"},
+		{files.Text, "# KEY\nkey: todo", "outside a comment"},
+		{files.PHP, "<?php require local(); if (!defined('NAME')) define('NAME', '');", "would have no effect"},
+		{files.PHP, "<?php $f = 'a.php'; $f = 'b.php'; require $f;", "name is computed"},
 		{files.Env, "NAME=$(cat /run/key)", "line 1 sets NEUROON_API_KEY by an expression"},
 		{files.Env, "P=x\nNAME=\"$P\"", "line 2 sets"},
 		{files.Env, "export A=1\nexec app\n", "add export NEUROON_API_KEY= where"},
@@ -214,11 +220,11 @@ func TestFollowsAnIncludeHoweverItsPathIsSpelled(t *testing.T) {
 	s := newShop(t)
 	for _, path := range []string{
 		`'../secrets.php'`, `__DIR__ . "/../secrets.php"`, `( dirname( __DIR__ ) . '/secrets.php' )`, `dirname(dirname(__FILE__)) . '/secrets.php'`,
-		`dirname(__FILE__, 2) . DIRECTORY_SEPARATOR . 'secrets.php'`, `ABSPATH . '../secrets.php'`, `'ROOT/secrets.php'`,
+		`dirname(__FILE__, 2) . DIRECTORY_SEPARATOR . 'secrets.php'`, `ABSPATH . '../secrets.php'`, `$root . '/secrets.php'`, `'ROOT/secrets.php'`,
 	} {
 		dir := t.TempDir()
 		config, secrets := filepath.Join(dir, "web", "wp-config.php"), filepath.Join(dir, "secrets.php")
-		including := "<?php require_once " + strings.Replace(path, "ROOT", dir, 1) + ";"
+		including := "<?php $root = dirname(__DIR__); require_once " + strings.Replace(path, "ROOT", dir, 1) + ";"
 		must(t, os.Mkdir(filepath.Dir(config), 0o700))
 		must(t, os.WriteFile(config, []byte(including), 0o600))
 		must(t, os.WriteFile(secrets, s.fill("<?php include 'web/wp-config.php'; define('NAME', '');"), 0o600))
@@ -245,4 +251,22 @@ func TestRefusesAFileThatGitTracks(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 	must(t, s.write(t, files.Env, filepath.Join(repository, ".env.local")))
+}
+
+func TestAFileThatAnotherProgramIsStillWritingIsNotReplaced(t *testing.T) {
+	if runtime.GOOS != "linux" {
+		t.Skip("only Linux tells")
+	}
+	s, path := newShop(t), filepath.Join(t.TempDir(), ".env")
+	deploy, err := os.Create(path)
+	must(t, err)
+	if err := s.write(t, files.Env, path); err == nil || !strings.Contains(err.Error(), "another program is writing") {
+		t.Errorf("got %v", err)
+	}
+	_, err = deploy.Write(s.fill("NAME=EARLIER\nB=2\n"))
+	must(t, errors.Join(err, deploy.Close()))
+	must(t, s.write(t, files.Env, path))
+	if after, _ := os.ReadFile(path); !bytes.Equal(after, s.fill("NAME=KEY\nB=2\n")) {
+		t.Error("what the other program wrote was lost")
+	}
 }

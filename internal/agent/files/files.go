@@ -125,8 +125,8 @@ func (w *Writer) save(ctx context.Context, d *document, credential *client.Crede
 		return fmt.Errorf("%s was left alone: %w", d.path, err)
 	}
 	// Probing a key takes time, in which a deploy or a person may have written the file.
-	if stateOf(read(d.path)) != w.seen[d.path] {
-		return fmt.Errorf("%s was left alone: it changed while it was being edited", d.path)
+	if isBeingWritten(d.file) || stateOf(read(d.path)) != w.seen[d.path] {
+		return fmt.Errorf("%s was left alone: another program is writing it", d.path)
 	}
 	markErr := w.oweCommand()
 	if err := atomicfile.WriteAs(d.file, content, d.access); err != nil {

@@ -32,7 +32,10 @@ func surveyPHP(text string, names vendors.Env) (s survey, err error) {
 			rest = tokens[i+4:]
 		case t.is("const") && tokens[i+1].text == names.Key && tokens[i+2].is("="):
 			rest = tokens[i+3:]
-		case t.unquoted() == names.Key && s.doubt == nil && (i < 2 || !tokens[i-2].is("defined")):
+		case t.unquoted() == names.Key && i >= 2 && tokens[i-2].is("defined"):
+			s.guarded = true
+			continue
+		case t.unquoted() == names.Key && s.doubt == nil:
 			s.doubt = addByHand(mistake(text, t.at, "names "+names.Key+" in a way that may define it"), s.addition)
 			continue
 		default:

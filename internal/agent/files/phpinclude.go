@@ -28,6 +28,7 @@ var errTooManyIncludes = fmt.Errorf("it leads to more than the limit of %d inclu
 var phpLoaders = regexp.MustCompile(`(?:^|/)(?:wp-settings|wp-load|autoload)\.php$`)
 
 func phpIncludes(text string, tokens []phpToken) (includes []include) {
+	paths := phpVariables(tokens)
 	for len(tokens) > 0 && len(includes) <= maxIncludes {
 		t := tokens[0]
 		if tokens = tokens[1:]; !t.is("require") && !t.is("require_once") && !t.is("include") && !t.is("include_once") {
@@ -42,7 +43,7 @@ func phpIncludes(text string, tokens []phpToken) (includes []include) {
 		if slices.ContainsFunc(expression, func(t phpToken) bool { return phpLoaders.MatchString(t.unquoted()) }) {
 			continue
 		}
-		if path, rest, ok := phpPath(expression); ok && len(rest) == 0 {
+		if path, rest, ok := paths.read(expression); ok && len(rest) == 0 {
 			includes = append(includes, include{path: path})
 		} else {
 			includes = append(includes, include{unknown: mistake(text, t.at, "includes a file whose name is computed, and which may define the key")})
@@ -54,13 +55,38 @@ func phpIncludes(text string, tokens []phpToken) (includes []include) {
 	return includes
 }
 
-// phpPath works out a path that is joined from strings, __DIR__, __FILE__, ABSPATH and dirname.
-func phpPath(tokens []phpToken) (path string, rest []phpToken, ok bool) {
-	for len(tokens) > 0 {
+// phpPaths are the values of a file's variables that hold a path.
+type phpPaths map[string]string
+
+// phpVariables knows only the variables that are assigned once.
+func phpVariables(tokens []phpToken) phpPaths {
+	paths, assigned := phpPaths{}, map[string]bool{}
+	for i, t := range tokens[:max(0, len(tokens)-2)] {
+		if t.text[0] != '$' || !tokens[i+1].is("=") && (!tokens[i+1].is(".") || !tokens[i+2].is("=")) {
+			continue
+		}
+		path, rest, ok := paths.read(tokens[i+2:])
+		delete(paths, t.text)
+		if ok && !assigned[t.text] && len(rest) > 0 && rest[0].is(";") {
+			paths[t.text] = path
+		}
+		assigned[t.text] = true
+	}
+	return paths
+}
+
+// longestPath is Linux's limit.
+const longestPath = 4096
+
+// read works out a path that is joined from strings, variables, __DIR__, __FILE__, ABSPATH and dirname.
+func (paths phpPaths) read(tokens []phpToken) (path string, rest []phpToken, ok bool) {
+	for len(tokens) > 0 && len(path) < longestPath {
 		var part string
 		switch t := tokens[0]; {
 		case t.quoted() && !isInterpolated(t):
 			part, tokens = t.unquoted(), tokens[1:]
+		case paths[t.text] != "":
+			part, tokens = paths[t.text], tokens[1:]
 		case t.is("__DIR__"):
 			part, tokens = ".", tokens[1:]
 		case t.is("__FILE__"):
@@ -70,9 +96,9 @@ func phpPath(tokens []phpToken) (path string, rest []phpToken, ok bool) {
 		case t.text == "DIRECTORY_SEPARATOR":
 			part, tokens = "/", tokens[1:]
 		case t.is("("):
-			part, tokens, ok = phpArgument(tokens[1:], 0)
+			part, tokens, ok = paths.readArgument(tokens[1:], 0)
 		case t.is("dirname") && len(tokens) > 1 && tokens[1].is("("):
-			part, tokens, ok = phpArgument(tokens[2:], 1)
+			part, tokens, ok = paths.readArgument(tokens[2:], 1)
 		default:
 			return "", nil, false
 		}
@@ -86,9 +112,9 @@ func phpPath(tokens []phpToken) (path string, rest []phpToken, ok bool) {
 	return "", nil, false
 }
 
-// phpArgument reads up to a closing bracket, and goes up by some levels or by as many as a second argument says.
-func phpArgument(tokens []phpToken, levels int) (path string, rest []phpToken, ok bool) {
-	path, rest, ok = phpPath(tokens)
+// readArgument reads up to a closing bracket, and goes up by some levels or by as many as a second argument says.
+func (paths phpPaths) readArgument(tokens []phpToken, levels int) (path string, rest []phpToken, ok bool) {
+	path, rest, ok = paths.read(tokens)
 	if ok && len(rest) > 2 && rest[0].is(",") {
 		levels, _ = strconv.Atoi(rest[1].text)
 		ok, rest = levels > 0 && levels < textfile.MaxDepth, rest[2:]

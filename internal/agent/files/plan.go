@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/keyrelay/keyrelay/apikey"
 )
@@ -39,7 +40,7 @@ func (p *plan) make() error {
 	p.replaceEarlierKeys()
 	// A PHP file defines a constant more than once only in branches, for different environments.
 	// Elsewhere each entry may be the one that a reader takes.
-	if p.format != PHP || !p.inEffect {
+	if p.format != PHP || !p.someEntryIsOurs() {
 		p.fillEntries()
 	}
 	switch {
@@ -62,43 +63,69 @@ func (p *plan) replaceEarlierKeys() {
 					continue
 				}
 				p.ours[found.key.Fingerprint()] = true
-				p.replace(d, found, true)
+				p.replace(d, found)
 			}
 			p.inEffect = p.inEffect || !d.inComment(found)
 		}
 	}
 }
 
+func (p *plan) someEntryIsOurs() bool {
+	return slices.ContainsFunc(p.documents, func(d *document) bool {
+		return slices.ContainsFunc(d.entries, func(entry slot) bool {
+			found := d.keyIn(entry)
+			return found != nil && p.ours[found.key.Fingerprint()]
+		})
+	})
+}
+
 func (p *plan) fillEntries() {
-	var others []func()
+	if d, unknown := p.unknownInclude(); unknown != nil && slices.ContainsFunc(p.documents, func(d *document) bool { return d.guarded }) {
+		p.refuse(d, fmt.Errorf("%w, so that a definition here would have no effect; give that file to --write", unknown))
+		return
+	}
+	filled := false
+	var others []func() bool
 	for _, d := range p.documents {
 		for _, entry := range d.entries {
 			if found := d.keyIn(entry); found == nil {
-				d.changes, p.inEffect = append(d.changes, entry), true
+				d.changes, filled = append(d.changes, entry), true
 			} else if !p.ours[found.key.Fingerprint()] {
-				others = append(others, func() { p.replace(d, *found, false) })
+				others = append(others, func() bool { return p.replace(d, *found) })
 			}
 		}
 	}
-	if p.format == PHP && p.inEffect {
-		return
+	if p.format == PHP && filled {
+		others = nil
 	}
 	before := len(p.problems)
 	for _, replace := range others {
-		replace()
+		filled = replace() || filled
 	}
-	if p.format == PHP && p.inEffect {
-		p.problems = p.problems[:before] // those that stay belong to other branches
+	if p.format == PHP && filled {
+		p.problems = p.problems[:before] // the keys that stay belong to other branches
 	}
+	p.inEffect = p.inEffect || filled
 }
 
-func (p *plan) replace(d *document, found foundKey, earlier bool) {
-	if why := p.arbiter.mayReplace(found.key, earlier); why != nil {
+func (p *plan) unknownInclude() (*document, error) {
+	for _, d := range p.documents {
+		for _, included := range d.includes {
+			if included.unknown != nil {
+				return d, included.unknown
+			}
+		}
+	}
+	return nil, nil
+}
+
+func (p *plan) replace(d *document, found foundKey) bool {
+	if why := p.arbiter.mayReplace(found.key, p.ours[found.key.Fingerprint()]); why != nil {
 		p.refuse(d, mistake(d.text, found.start, fmt.Sprintf("holds key %s, %v", found.key.Fingerprint(), why)))
-		return
+		return false
 	}
 	d.changes = append(d.changes, found.slot)
-	p.inEffect = p.inEffect || !earlier
+	return true
 }
 
 // addEntry adds one only if no file has anything that might already define the key.
@@ -109,18 +136,15 @@ func (p *plan) addEntry() {
 			p.refuse(d, d.doubt)
 			return
 		}
-		for _, included := range d.includes {
-			if included.unknown != nil {
-				p.refuse(d, addByHand(included.unknown, first.addition))
-				return
-			}
-		}
 	}
-	if first.noPlace != nil {
+	switch d, unknown := p.unknownInclude(); {
+	case unknown != nil:
+		p.refuse(d, addByHand(unknown, first.addition))
+	case first.noPlace != nil:
 		p.refuse(first, addByHand(first.noPlace, first.addition))
-		return
+	default:
+		first.changes = append(first.changes, first.addition)
 	}
-	first.changes = append(first.changes, first.addition)
 }
 
 func (p *plan) refuse(d *document, why error) {

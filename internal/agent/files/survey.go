@@ -40,6 +40,8 @@ type survey struct {
 	noPlace error
 	// doubt says why the text may be setting the key in a way that is no entry.
 	doubt error
+	// guarded says that a PHP file asks whether the key is defined already.
+	guarded bool
 	// includes are the files that a PHP file loads.
 	includes []include
 }
@@ -49,8 +51,15 @@ var surveyors = map[Format]func(text string, names vendors.Env) (survey, error){
 	Raw: surveyRaw, Env: surveyEnv, AppSettings: surveyAppSettings, PHP: surveyPHP, Text: surveyText,
 }
 
-func surveyText(string, vendors.Env) (survey, error) {
-	return survey{}, errors.New("it holds none of this shop's keys, and the format text only replaces those; put the current key in it once")
+// commentLine is a comment in most formats.
+var commentLine = regexp.MustCompile(`(?m)^[ \t]*(?:#|//|;)[^\r\n]*`)
+
+func surveyText(text string, _ vendors.Env) (s survey, _ error) {
+	for _, span := range commentLine.FindAllStringIndex(text, -1) {
+		s.comments = append(s.comments, slot{start: span[0], end: span[1]})
+	}
+	s.doubt = errors.New("it holds none of this shop's keys outside a comment, and the format text only replaces those; put the current key in it once")
+	return s, nil
 }
 
 // rawFile is at most one word: a key or a placeholder. Anything more is probably

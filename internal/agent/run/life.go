@@ -80,7 +80,10 @@ func (l *life) workersRemain() bool {
 		return false
 	case l.killing:
 		l.family.signalAll(syscall.SIGKILL, l.includesDaemons()) // one may have been started meanwhile
-	case l.stopping || l.lingered >= linger:
+	case l.stopping:
+		l.terminate()
+	case l.lingered >= linger && !l.terminated:
+		l.Log.Warn("the program has ended and left workers running, which are now stopped")
 		l.terminate()
 	}
 	return true

@@ -10,6 +10,8 @@ import (
 	"sync"
 	"syscall"
 
+	"golang.org/x/term"
+
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/internal/proc"
 	"github.com/keyrelay/keyrelay/internal/redact"
@@ -21,10 +23,16 @@ import (
 type output struct {
 	stdout, stderr *os.File
 	relays         []*proc.Relay
+
+	keyboards    sync.WaitGroup
+	stopKeyboard chan struct{}
 }
 
+// A terminal is the two ends of one that the program writes to.
+type terminal struct{ master, own *os.File }
+
 func (s *supervisor) openOutput() (out *output, err error) {
-	out = &output{stdout: os.Stdout, stderr: os.Stderr}
+	out = &output{stdout: os.Stdout, stderr: os.Stderr, stopKeyboard: make(chan struct{})}
 	if s.NoMask || s.Proxy.Addr != "" { // behind a proxy the program has no key to print
 		return out, nil
 	}
@@ -45,6 +53,9 @@ func (o *output) relay(to *os.File, given *givenKeys) (*os.File, error) {
 	if err != nil {
 		return nil, err
 	}
+	if term.IsTerminal(int(file.Fd())) {
+		o.keyboards.Go(func() { serveKeyboard(terminal{from, file}, o.stopKeyboard) })
+	}
 	o.relays = append(o.relays, proc.RelayThrough(from, file, masked))
 	return file, nil
 }
@@ -60,6 +71,8 @@ func (o *output) backlogged() bool { return slices.ContainsFunc(o.relays, (*proc
 // finish waits for the reader, however slow it is, unless a signal asks to stop. A reader that
 // has gone is no error: the program has had SIGPIPE, or had finished.
 func (o *output) finish(daemonsRemain bool, signals <-chan os.Signal) (stopping bool, err error) {
+	close(o.stopKeyboard)
+	o.keyboards.Wait()
 	finished := make(chan error, 1)
 	go func() {
 		var lost error

@@ -20,7 +20,7 @@ func openLike(file *os.File) (from, to *os.File, err error) {
 	if from, to, err = pty.Open(); err != nil {
 		return nil, nil, fmt.Errorf("cannot open a terminal for the program's output; --no-mask needs none: %w", err)
 	}
-	_, err = term.MakeRaw(int(to.Fd())) // the real terminal processes the output, and it must not be done twice
+	err = copyModes(file, to)
 	_ = pty.InheritSize(file, from)
 	return from, to, err
 }

@@ -38,6 +38,8 @@ func Forms(key apikey.Key) map[string]string {
 	for offset := range 3 {
 		encoded := inBase64(strings.Repeat("x", offset) + "NEUROON_API_KEY=" + k + "\nB=2")
 		forms[fmt.Sprint("base64 at offset ", offset)] = encoded + "\n"
+		forms[fmt.Sprint("base64 in a diff at offset ", offset)] = "+" + encoded[:41] + "\n+" + encoded[41:] + "\n"
+		forms[fmt.Sprint("wrapped base64 in JSON at offset ", offset)] = `"` + encoded[:41] + `\n` + encoded[41:] + `"`
 		for _, width := range []int{27, 35, 48, 64} {
 			forms[fmt.Sprint("base64 at offset ", offset, " wrapped at ", width)] = encoded[:width] + "\r\n    " + encoded[width:] + "\n"
 		}

@@ -1,0 +1,5 @@
+//go:build !linux
+
+package files
+
+func isBeingWritten(string) bool { return false }
