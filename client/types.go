@@ -86,8 +86,9 @@ const (
 // A Location is a place for a shop's key, and how it stands.
 type Location struct {
 	LocationSpec
-	State LocationState `json:"state" enum:"pending,verified,written,drifted,failing"`
-	Error string        `json:"error,omitempty"`
+	State   LocationState `json:"state" enum:"pending,verified,written,drifted,failing"`
+	Error   string        `json:"error,omitempty"`
+	Warning string        `json:"warning,omitempty" doc:"What will go wrong here later, unless a person acts."`
 }
 
 // A ConsumerSpec is what is said about a consumer.

@@ -11,7 +11,9 @@ package providers
 import (
 	"context"
 	"errors"
+	"fmt"
 	"strings"
+	"time"
 
 	"github.com/keyrelay/keyrelay/apikey"
 )
@@ -20,6 +22,11 @@ var (
 	// ErrConflict is returned by Replace when the secret has changed since it
 	// was read. The other writer's value stands; read again.
 	ErrConflict = errors.New("another writer changed the secret")
+
+	// ErrCovered is returned by Replace, in a store with no write condition, when
+	// a value that another writer saved at the same moment may no longer be
+	// current. A later read cannot show that, so a person must be told.
+	ErrCovered = errors.New("our write may have covered another writer's")
 
 	// ErrNoVersion is returned by ReadVersion when the store answered, and no
 	// longer has that version.
@@ -84,6 +91,14 @@ type Snapshot struct {
 	Value
 	Version Version
 
+	// Warning says what will go wrong here later, unless a person acts.
+	Warning string
+	// RenewAt is when to write the key again, because this version will expire.
+	// It is zero for a version that lasts.
+	RenewAt time.Time
+	// Vanishes says that the store deletes the version when it expires.
+	Vanishes bool
+
 	// Replace puts key in place of Value and keeps the secret's other fields.
 	// The rotation labels the write, where the store has room for a label.
 	Replace func(ctx context.Context, key apikey.Key, rotation string) error
@@ -91,3 +106,12 @@ type Snapshot struct {
 
 // NotProven is the preflight warning for write access that cannot be tested.
 func NotProven(why string) string { return "write access not proven: " + why }
+
+// Said puts a service's own words after our account of its refusal. They may
+// name a cause that we do not know.
+func Said(err error, service, words string) error {
+	if words = strings.Join(strings.Fields(words), " "); words == "" {
+		return err
+	}
+	return fmt.Errorf("%w (%s said: %s)", err, service, words)
+}

@@ -89,11 +89,16 @@ func printShops(w io.Writer, shops []client.Shop) {
 			tally(len(s.Locations), lagging(&s)), tally(len(s.Consumers), behind), cmp.Or(strings.Join(open, ", "), "-"))
 	}
 	for _, s := range shops {
-		printWarnings(w, s.Name+": ", s.Consumers)
+		printWarnings(w, s.Name+": ", s.Locations, s.Consumers)
 	}
 }
 
-func printWarnings(w io.Writer, prefix string, consumers []client.Consumer) {
+func printWarnings(w io.Writer, prefix string, locations []client.Location, consumers []client.Consumer) {
+	for _, l := range locations {
+		if l.Warning != "" {
+			row(w, fmt.Sprintf("Warning: %s%s:%s: %s.", prefix, l.Store, l.Path, l.Warning))
+		}
+	}
 	for _, c := range consumers {
 		for _, warning := range []string{c.Error, c.Warning} {
 			if warning != "" {
@@ -140,7 +145,7 @@ func printShop(w io.Writer, s *client.Shop) {
 	if len(s.Consumers) > 0 {
 		row(w)
 		printConsumers(w, s.Consumers)
-		printWarnings(w, "", s.Consumers)
+		printWarnings(w, "", s.Locations, s.Consumers)
 	}
 }
 

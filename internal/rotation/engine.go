@@ -101,7 +101,7 @@ func (e *Engine) update(ctx context.Context, name shop.Name, change func(*shop.U
 		if err := change(u); err != nil {
 			return err
 		}
-		e.sealIfLocationLacksKey(s)
+		e.sealIfNeeded(s)
 		steps = u.Advance()
 		return nil
 	})
@@ -115,10 +115,10 @@ func (e *Engine) update(ctx context.Context, name shop.Name, change func(*shop.U
 	return u.Shop, nil
 }
 
-// sealIfLocationLacksKey puts the current key back in the ledger if a location lacks it, so that it
-// survives a restart even if the other locations lose it too.
-func (e *Engine) sealIfLocationLacksKey(s *shop.Shop) {
-	if s.Key.Sealed == nil && s.SomeLocationLacksKey() {
+// sealIfNeeded puts the current key back in the ledger if a location lacks it or will
+// lose it, so that it survives a restart even if the other locations lose it too.
+func (e *Engine) sealIfNeeded(s *shop.Shop) {
+	if s.Key.Sealed == nil && s.NeedsSealedKey() {
 		s.Key.Sealed = e.seal(e.keys.find(s.Name, s.Key.Fingerprint)).Box
 	}
 }

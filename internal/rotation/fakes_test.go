@@ -94,10 +94,12 @@ type store struct {
 	blind     bool         // writes have no condition
 	writeOnly bool
 	down      bool
-	delay     time.Duration // of a read
-	gaveUp    error         // why a read did not wait out the delay
-	lose      int           // replies to writes
-	stale     int           // reads
+	delay     time.Duration     // of a read
+	gaveUp    error             // why a read did not wait out the delay
+	lose      int               // replies to writes
+	stale     int               // reads
+	renewAt   map[int]time.Time // by version, for those that vanish
+	covers    bool              // each write covers another writer's
 }
 
 var errDown = errors.New("the store is down")
@@ -169,6 +171,9 @@ func (s *store) write(over int, key apikey.Key) error {
 	if s.lose > 0 {
 		s.lose--
 		return errors.New("the reply was lost")
+	}
+	if s.covers {
+		return providers.ErrCovered
 	}
 	return nil
 }
@@ -272,6 +277,7 @@ func (s provider) Read(ctx context.Context, _ providers.Ref) (found providers.Sn
 		}
 		text, version, err := s.read()
 		found = providers.Snapshot{Value: providers.Inspect(text, ""), Version: providers.Version(strconv.Itoa(version))}
+		s.set(func() { found.RenewAt, found.Vanishes = s.renewAt[version], s.renewAt != nil })
 		if s.writeOnly && text != "" {
 			found.Value = providers.Value{Content: providers.Hidden}
 		}

@@ -35,7 +35,7 @@ func (e *Engine) preflight(ctx context.Context, s *shop.Shop, maxAge time.Durati
 	inParallel(e.Log, checks, func(i int, check func() ([]string, error)) {
 		found, err := check()
 		for _, warning := range found {
-			warnings[i] = append(warnings[i], subjects[i]+": "+warning)
+			warnings[i] = append(warnings[i], redact.Line(subjects[i]+": "+warning))
 		}
 		if err != nil {
 			problems[i] = []string{redact.Line(subjects[i] + ": " + err.Error())}

@@ -38,7 +38,7 @@ func (e *Engine) PutShop(ctx context.Context, name shop.Name, spec shop.Spec) (*
 		if err := u.Apply(spec, reservations); err != nil {
 			return err
 		}
-		e.sealIfLocationLacksKey(u.Shop)
+		e.sealIfNeeded(u.Shop)
 		if u.HasUsableKey() && u.Key.Sealed == nil && !u.KeyIsStored() && !errors.Is(keyErr, ErrKeyLost) {
 			return fmt.Errorf("the new locations would not get the key: %w", cmp.Or(keyErr, ErrKeyUnavailable))
 		}

@@ -36,15 +36,24 @@ func (e *Engine) syncLocation(ctx context.Context, s *shop.Shop, l *shop.Locatio
 // writeUntilReadBack reads, decides and writes until a read shows the key.
 func (e *Engine) writeUntilReadBack(ctx context.Context, s *shop.Shop, l *shop.Location, result *shop.SyncResult) error {
 	var replaced *providers.Snapshot // by a write that reported success
-	var writeErr error
+	var writeErr, conflict error
 	for try := range maxReads {
 		found, err := e.stores.readForSync(ctx, s, l)
+		result.Warning = found.Warning
 		switch {
 		case err != nil:
 			return err
 		case found.Content == providers.HoldsKey && found.Key.Fingerprint() == s.Key.Fingerprint:
-			result.State, result.Version = shop.LocationVerified, found.Version
 			e.keys.foundInStore(s, found.Key)
+			if due := !found.RenewAt.IsZero() && !found.RenewAt.After(e.Now()); due && !result.Wrote && writeErr == nil {
+				if writeErr = e.write(ctx, s, found, found.Key, result); !errors.Is(writeErr, errSuperseded) {
+					continue
+				}
+			} else if due && writeErr != nil {
+				result.Warning = "the version expires, and could not be renewed: " + writeErr.Error()
+			}
+			result.State, result.Version = shop.LocationVerified, found.Version
+			result.RenewAt, result.Vanishes = found.RenewAt, found.Vanishes
 			return nil
 		case writeErr != nil:
 			return writeErr // and the read shows that it did not land
@@ -64,20 +73,42 @@ func (e *Engine) writeUntilReadBack(ctx context.Context, s *shop.Shop, l *shop.L
 		if err != nil {
 			return err
 		}
-		// This look at the ledger lies between the read and the write. If a newer key is
-		// committed after it, that key's write and ours cannot both pass their condition.
-		if head, err := e.Ledger.Head(ctx, s.Name); err != nil || !head.SameKey(s.Head()) {
-			result.State = shop.LocationPending
-			return err
-		}
-		result.Wrote, replaced = true, nil
-		if err := found.Replace(ctx, key, string(s.Key.Rotation)); err == nil {
+		replaced = nil
+		switch err := e.write(ctx, s, found, key, result); {
+		case err == nil:
 			replaced = &found
-		} else if !errors.Is(err, providers.ErrConflict) {
+		case errors.Is(err, errSuperseded):
+			result.State = shop.LocationPending
+			return nil
+		case errors.Is(err, providers.ErrConflict):
+			conflict = err
+		default:
 			writeErr = err
 		}
 	}
+	if conflict != nil {
+		return fmt.Errorf("the key does not read back yet: %w", conflict)
+	}
 	return errors.New("the key does not read back yet: reads lag, or another writer keeps changing the secret")
+}
+
+var errSuperseded = errors.New("a newer key has been committed")
+
+// write puts s's key in place of what was found, unless the shop has a newer one by now.
+func (e *Engine) write(ctx context.Context, s *shop.Shop, found providers.Snapshot, key apikey.Key, result *shop.SyncResult) error {
+	// This look at the ledger lies between the read and the write. If a newer key is
+	// committed after it, that key's write and ours cannot both pass their condition.
+	if head, err := e.Ledger.Head(ctx, s.Name); err != nil {
+		return err
+	} else if !head.SameKey(s.Head()) {
+		return errSuperseded
+	}
+	result.Wrote = true
+	err := found.Replace(ctx, key, string(s.Key.Rotation))
+	if errors.Is(err, providers.ErrCovered) {
+		result.Covered = err.Error()
+	}
+	return err
 }
 
 // mayReplace decides whether the current key may go in place of what was found.

@@ -44,6 +44,7 @@ type LocationStatus struct {
 	Address
 	State   LocationState `json:"state"`
 	Problem string        `json:"problem,omitempty"`
+	Warning string        `json:"warning,omitempty"` // what will go wrong later, unless a person acts
 	// Holds is the generation last found there, or zero if something else was.
 	Holds Generation `json:"holds,omitempty"`
 	// Since is when that generation was first found there.
@@ -59,6 +60,11 @@ type Location struct {
 	// someone overwrites the location, the key can still be read from that version.
 	Version     providers.Version  `json:"version,omitempty"`
 	Fingerprint apikey.Fingerprint `json:"fingerprint,omitempty"`
+
+	// RenewAt is when to write the key again, because that version expires. If it Vanishes,
+	// the store then deletes it.
+	RenewAt  time.Time `json:"renew_at,omitzero"`
+	Vanishes bool      `json:"vanishes,omitempty"`
 
 	// Required says that a rotation, and not just a check, wants the key here.
 	Required bool `json:"owed,omitempty"`
@@ -77,15 +83,27 @@ func (s *Shop) Location(a Address) *Location {
 // LacksKey reports whether a location is not known to have the current key.
 func (s *Shop) LacksKey(l *Location) bool { return l.Holds != s.Key.Generation }
 
-// SomeLocationLacksKey reports whether the current key has yet to reach a location. The
-// ledger keeps the key, sealed, for as long as that is so.
+// SomeLocationLacksKey reports whether the current key has yet to reach a location.
 func (s *Shop) SomeLocationLacksKey() bool { return slices.ContainsFunc(s.Locations, s.LacksKey) }
+
+// NeedsSealedKey reports whether the ledger must keep the current key: a location lacks it,
+// or no location that can be read will keep it without Keyrelay's help.
+func (s *Shop) NeedsSealedKey() bool {
+	vanishes := func(l *Location) bool { return l.Vanishes }
+	keeps := func(l *Location) bool { return !l.Vanishes && l.State != LocationWritten }
+	return s.SomeLocationLacksKey() || slices.ContainsFunc(s.Locations, vanishes) && !slices.ContainsFunc(s.Locations, keeps)
+}
 
 // A SyncResult is how a SyncLocation step left a location.
 type SyncResult struct {
 	State   LocationState
 	Problem string
+	Warning string
 	Version providers.Version
+
+	RenewAt  time.Time
+	Vanishes bool
+	Covered  string // how another writer's value may have been lost
 
 	Differed   bool      // it held something other than the current key
 	Wrote      bool      // a write was sent, whether or not it landed
@@ -99,6 +117,9 @@ func (u *Update) RecordSync(generation Generation, seen *Location, result SyncRe
 	if l == nil {
 		return
 	}
+	if result.Covered != "" {
+		u.reportCovered(l, redact.Line(result.Covered))
+	}
 	if l.Round != seen.Round {
 		// Where writes have no condition, an old key may have landed on the new.
 		if result.Wrote && generation != u.Key.Generation {
@@ -108,13 +129,17 @@ func (u *Update) RecordSync(generation Generation, seen *Location, result SyncRe
 	}
 	before := l.LocationStatus
 	problem := redact.Line(result.Problem)
-	l.State, l.Problem = result.State, problem
+	l.State, l.Problem, l.Warning = result.State, problem, redact.Line(result.Warning)
 	if result.State == LocationVerified || result.State == LocationWritten {
 		if l.Holds != generation {
 			l.Holds, l.Since = generation, u.now
 		}
 		l.Version = result.Version
 		l.Fingerprint = u.Key.Fingerprint
+		l.RenewAt, l.Vanishes = result.RenewAt, result.Vanishes
+		if !l.RenewAt.IsZero() && !l.RenewAt.After(u.now) {
+			l.RenewAt = u.now.Add(time.Minute) // this renewal failed
+		}
 		l.Sync = Attempt{}
 	} else {
 		if result.Differed {
@@ -167,6 +192,13 @@ func (u *Update) reportDrift(l *Location) {
 		u.raise(EventStoreDrifted, nil, "%s had lost the current key, and was repaired.", l)
 	} else {
 		u.raise(EventStoreDrifted, nil, "%s does not have the current key: %s.", l, l.Problem)
+	}
+}
+
+func (u *Update) reportCovered(l *Location, how string) {
+	u.raise(EventStoreDrifted, nil, "%s: %s.", l, how)
+	if r := u.Rotation(u.Key.Rotation); r != nil && r.State.distributing() {
+		u.note(r, EntryStore, "%s: %s", l, how)
 	}
 }
 

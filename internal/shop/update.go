@@ -102,7 +102,7 @@ func (u *Update) Advance() []Step {
 	u.followSchedule()
 	u.reportStalls()
 
-	if u.Key.Status != KeyUnknown && !u.SomeLocationLacksKey() {
+	if u.Key.Status != KeyUnknown && !u.NeedsSealedKey() {
 		u.Key.Sealed = nil // the stores are the key's home
 	}
 	for _, event := range u.Events {
@@ -128,7 +128,8 @@ func (u *Update) syncLocations() {
 	for _, l := range u.Locations {
 		// Drift that a check left alone waits for the next check.
 		wanted := l.State == LocationPending || l.State == LocationFailing || l.State == LocationDrifted && l.Required
-		if wanted && u.HasUsableKey() {
+		expiring := l.State == LocationVerified && !l.RenewAt.IsZero() && u.due(l.RenewAt)
+		if expiring || wanted && u.HasUsableKey() {
 			u.lease(&l.Sync, Step{Kind: SyncLocation, Location: l})
 		}
 	}

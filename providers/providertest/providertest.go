@@ -31,16 +31,22 @@ type Backend struct {
 
 	// OnlyLatest is set for a store that keeps no earlier versions.
 	OnlyLatest bool
+
+	// Faults are the ways to make a write to a secret fail, by name. Preflight must
+	// fail or warn under each. Heal ends whatever is not confined to that secret.
+	Faults map[string]func(path string)
+	Heal   func()
 }
 
 // Run checks a backend. It leaves its secrets behind, since Keyrelay's
 // permissions do not include deleting.
 func Run(t *testing.T, backend Backend) {
-	for _, c := range []struct {
+	type check struct {
 		name  string
 		field string
 		test  func(secret)
-	}{
+	}
+	checks := []check{
 		{"creates a missing secret", "", createsAMissingSecret},
 		{"replaces a key", "", replacesAKey},
 		{"keeps other fields", "key", keepsOtherFields},
@@ -53,7 +59,11 @@ func Run(t *testing.T, backend Backend) {
 		{"reads an earlier version", "", readsAnEarlierVersion},
 		{"settles a lost reply by reading", "", settlesALostReply},
 		{"preflight changes nothing", "", preflightChangesNothing},
-	} {
+	}
+	for name, fault := range backend.Faults {
+		checks = append(checks, check{"preflight foresees " + name, "", func(s secret) { preflightForesees(s, fault) }})
+	}
+	for _, c := range checks {
 		t.Run(c.name, func(t *testing.T) {
 			path := backend.Prefix + "KEYRELAYTEST" + rand.Text()
 			place, err := backend.Provider.Resolve(providers.Ref{Path: path})
@@ -189,6 +199,21 @@ func settlesALostReply(s secret) {
 		s.replace(again, key)
 	}
 	s.holds(key)
+}
+
+// preflightForesees holds the rule that a write succeeds whenever preflight passed with no warning.
+func preflightForesees(s secret, fault func(path string)) {
+	s.plant(keytest.New().Reveal())
+	fault(s.place.Path)
+	if s.Heal != nil {
+		defer s.Heal()
+	}
+	warnings, err := s.Provider.Preflight(s.Context(), s.place.Ref)
+	if writeErr := Write(s.T, s.Provider, s.place.Ref, keytest.New()); writeErr == nil {
+		s.Error("the fault does not make a write fail, so it tests nothing")
+	} else if err == nil && len(warnings) == 0 {
+		s.Errorf("preflight passed with no warning, and the write failed: %v", writeErr)
+	}
 }
 
 func preflightChangesNothing(s secret) {

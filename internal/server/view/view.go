@@ -106,7 +106,7 @@ func Rotation(r *shop.Rotation) client.Rotation {
 }
 
 func location(l shop.LocationStatus) client.Location {
-	return client.Location{LocationSpec: client.LocationSpec{Store: string(l.Store), Path: l.Path, Field: l.Field}, State: client.LocationState(l.State), Error: l.Problem}
+	return client.Location{LocationSpec: client.LocationSpec{Store: string(l.Store), Path: l.Path, Field: l.Field}, State: client.LocationState(l.State), Error: l.Problem, Warning: l.Warning}
 }
 
 // Consumer returns a consumer as it stands with the current key.

@@ -133,6 +133,18 @@ func (s *Server) edit(change func()) {
 // Refuse makes the store refuse an operation, or all of them if op is "".
 func (s *Server) Refuse(op string, how Refusal) { s.configure(func() { s.refusals[op] = how }) }
 
+// Faults returns, for a conformance suite, an outage, throttling and the denial of each operation.
+func (s *Server) Faults(ops ...string) map[string]func(path string) {
+	faults := map[string]func(string){
+		"an outage":  func(string) { s.Refuse("", Down) },
+		"throttling": func(string) { s.Refuse("", Throttled) },
+	}
+	for _, op := range ops {
+		faults["a denial of "+op] = func(string) { s.Refuse(op, Denied) }
+	}
+	return faults
+}
+
 // Heal ends all refusals.
 func (s *Server) Heal() { s.configure(func() { clear(s.refusals) }) }
 
