@@ -30,15 +30,28 @@ func (s *Store) explain(err error, ref providers.Ref, capability string) error {
 	case strings.Contains(text, "check-and-set parameter did not match"):
 		return providers.ErrConflict
 	case strings.Contains(text, "is sealed"):
-		return errors.New(`the Vault is sealed; unseal it with "vault operator unseal"`)
+		err = errors.New(`the Vault is sealed; unseal it with "vault operator unseal"`)
 	case reply.StatusCode == http.StatusForbidden:
-		return s.denied(ref, capability)
+		err = s.denied(ref, capability)
 	case reply.StatusCode == http.StatusNotFound:
-		return s.noMount()
+		err = s.noMount()
+	case reply.StatusCode == http.StatusPreconditionFailed:
+		err = errors.New(`a standby keeps lagging; if this lasts, set "address" to the active node`)
 	case reply.StatusCode == http.StatusTooManyRequests:
-		return errors.New("throttled by one of Vault's rate limit quotas; raise it if this lasts")
+		err = errors.New("throttled by one of Vault's rate limit quotas; raise it if this lasts")
+	default:
+		err = fmt.Errorf("got %d from Vault", reply.StatusCode)
 	}
-	return fmt.Errorf("got %d from Vault: %s", reply.StatusCode, text)
+	return providers.Said(err, "Vault", text)
+}
+
+// explainLogin does not wrap err, whose status must not be taken for that of the
+// call that needed the login.
+func explainLogin(err error) error {
+	if reply, ok := errors.AsType[*api.ResponseError](err); ok {
+		return providers.Said(fmt.Errorf("logging in to Vault: got %d", reply.StatusCode), "Vault", strings.Join(reply.Errors, "; "))
+	}
+	return errors.New("logging in to Vault: " + err.Error())
 }
 
 func (s *Store) denied(ref providers.Ref, capability string) error {

@@ -3,20 +3,61 @@ package vault
 import (
 	"cmp"
 	"context"
+	"crypto/sha256"
+	"crypto/tls"
+	"encoding/base64"
+	"encoding/hex"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"net/http"
-	"sync"
+	"strings"
 	"time"
 
-	"github.com/hashicorp/vault/api"
-	"github.com/hashicorp/vault/api/auth/approle"
-	"github.com/hashicorp/vault/api/auth/kubernetes"
+	v4 "github.com/aws/aws-sdk-go-v2/aws/signer/v4"
+	awsconfig "github.com/aws/aws-sdk-go-v2/config"
+	"github.com/aws/aws-sdk-go-v2/service/sts"
+	"github.com/aws/smithy-go/logging"
 
 	"github.com/keyrelay/keyrelay/internal/redact"
 	"github.com/keyrelay/keyrelay/internal/textfile"
 	"github.com/keyrelay/keyrelay/providers"
 )
+
+// A method is a way to log in.
+type method interface {
+	check() error
+	// request is called for each login, since credentials are replaced while Keyrelay runs.
+	request(context.Context) (loginRequest, error)
+}
+
+type loginRequest struct {
+	mount string
+	body  fields
+}
+
+// method returns nil if the token is given, and needs no login.
+func (c Config) method() (chosen method, err error) {
+	ways := 0
+	for _, way := range []struct {
+		given  bool
+		method method
+	}{
+		{c.Token != "", nil}, {c.TokenFile != "", nil}, {c.AppRole != nil, c.AppRole}, {c.Kubernetes != nil, c.Kubernetes},
+		{c.JWT != nil, c.JWT}, {c.AWS != nil, c.AWS}, {c.Cert != nil, c.Cert},
+	} {
+		if way.given {
+			chosen = way.method
+			ways++
+		}
+	}
+	if ways > 1 {
+		return nil, errors.New("give only one of token, token_file, approle, kubernetes, jwt, aws and cert")
+	} else if chosen != nil {
+		err = chosen.check()
+	}
+	return chosen, err
+}
 
 // AppRole logs in with a role id and a secret id.
 type AppRole struct {
@@ -26,16 +67,20 @@ type AppRole struct {
 	Mount        string           `yaml:"mount"` // "approle" by default
 }
 
-func (a *AppRole) method() (api.AuthMethod, error) {
+func (a *AppRole) check() error {
+	if a.RoleID == "" || (a.SecretID == "") == (a.SecretIDFile == "") {
+		return errors.New("approle needs role_id, and one of secret_id and secret_id_file")
+	}
+	return nil
+}
+
+func (a *AppRole) request(context.Context) (_ loginRequest, err error) {
 	secretID := string(a.SecretID)
 	if a.SecretIDFile != "" {
-		var err error
-		if secretID, err = textfile.ReadSecret(a.SecretIDFile); err != nil {
-			return nil, err
-		}
+		secretID, err = textfile.ReadSecret(a.SecretIDFile)
 		redact.Register(secretID)
 	}
-	return approle.NewAppRoleAuth(a.RoleID, &approle.SecretID{FromString: secretID}, approle.WithMountPath(cmp.Or(a.Mount, "approle")))
+	return loginRequest{cmp.Or(a.Mount, "approle"), fields{"role_id": a.RoleID, "secret_id": secretID}}, err
 }
 
 // Kubernetes logs in with the pod's service account.
@@ -45,159 +90,109 @@ type Kubernetes struct {
 	Mount     string `yaml:"mount"`      // "kubernetes" by default
 }
 
-// method reads the file at each login, because the kubelet replaces it.
-func (k *Kubernetes) method() (api.AuthMethod, error) {
-	jwt, err := textfile.ReadSecret(cmp.Or(k.TokenFile, "/var/run/secrets/kubernetes.io/serviceaccount/token"))
-	if err != nil {
-		return nil, err
+func (k *Kubernetes) check() error {
+	if k.Role == "" {
+		return errors.New("kubernetes needs a role")
 	}
-	return kubernetes.NewKubernetesAuth(k.Role, kubernetes.WithServiceAccountToken(jwt), kubernetes.WithMountPath(cmp.Or(k.Mount, "kubernetes")))
-}
-
-// A session keeps a working token on the client, which the SDK does not do.
-type session struct {
-	client    *api.Client
-	tokenFile string
-	method    func() (api.AuthMethod, error) // nil when the token is given
-
-	mu      sync.Mutex
-	lease   time.Duration // of the last login; zero if it does not expire
-	expires time.Time     // when to stop trusting a token from a login
-}
-
-func newSession(client *api.Client, config Config) (*session, error) {
-	s := &session{client: client, tokenFile: config.TokenFile}
-	ways := 0
-	for _, given := range []bool{config.Token != "", config.TokenFile != "", config.AppRole != nil, config.Kubernetes != nil} {
-		if given {
-			ways++
-		}
-	}
-	switch {
-	case ways > 1:
-		return nil, errors.New("give only one of token, token_file, approle and kubernetes")
-	case config.AppRole != nil:
-		if a := config.AppRole; a.RoleID == "" || (a.SecretID == "") == (a.SecretIDFile == "") {
-			return nil, errors.New("approle needs role_id, and one of secret_id and secret_id_file")
-		}
-		s.method = config.AppRole.method
-	case config.Kubernetes != nil:
-		if config.Kubernetes.Role == "" {
-			return nil, errors.New("kubernetes needs a role")
-		}
-		s.method = config.Kubernetes.method
-	}
-	if ways == 1 {
-		client.ClearToken() // VAULT_TOKEN must not stand in for a failed login
-	}
-	s.use(cmp.Or(string(config.Token), client.Token()))
-	return s, nil
-}
-
-func (s *session) use(token string) {
-	redact.Register(token)
-	s.client.SetToken(token)
-}
-
-// do makes a call with a token, and once more with a new one if Vault has
-// dropped the first.
-func (s *session) do(ctx context.Context, call func() error) error {
-	token, err := s.ensure(ctx, "")
-	if err != nil {
-		return err
-	}
-	err = call()
-	if status(err) != http.StatusForbidden || s.method == nil {
-		return err
-	}
-	// A missing capability is a 403 too, and a new login would not cure it.
-	if _, lookupErr := s.client.Auth().Token().LookupSelfWithContext(ctx); lookupErr == nil && s.client.Token() == token {
-		return err
-	}
-	if _, err := s.ensure(ctx, token); err != nil {
-		return err
-	}
-	return call()
-}
-
-// ensure returns the client's token, after replacing it if it is missing, too
-// old, or the one named as dead.
-func (s *session) ensure(ctx context.Context, dead string) (string, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	token := s.client.Token()
-	switch {
-	case s.tokenFile != "":
-		saved, err := textfile.ReadSecret(s.tokenFile)
-		if err != nil {
-			return "", fmt.Errorf("token_file: %w", err)
-		}
-		if saved != token {
-			s.use(saved)
-		}
-	case s.method == nil && token == "":
-		return "", errors.New("no Vault token: set VAULT_TOKEN, or give the store token_file, approle or kubernetes")
-	case s.method != nil && (token == "" || token == dead || s.lease > 0 && time.Now().After(s.expires)):
-		if err := s.login(ctx); err != nil {
-			// Not wrapped: its status must not be taken for the caller's own.
-			return "", errors.New("logging in to Vault: " + err.Error())
-		}
-	}
-	return s.client.Token(), nil
-}
-
-func (s *session) login(ctx context.Context) error {
-	method, err := s.method()
-	if err != nil {
-		return err
-	}
-	reply, err := method.Login(ctx, s.client)
-	if err != nil {
-		return err
-	}
-	if reply == nil || reply.Auth == nil {
-		return errors.New("the reply holds no token")
-	}
-	s.use(reply.Auth.ClientToken)
-	s.lease = time.Duration(reply.Auth.LeaseDuration) * time.Second
-	s.expires = time.Now().Add(s.lease * 9 / 10)
 	return nil
 }
 
-// keepAlive renews the token until ctx ends, so that a rotation after months of
-// quiet finds it working.
-func (s *session) keepAlive(ctx context.Context) {
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(s.renew(ctx)):
-		}
-	}
+func (k *Kubernetes) request(ctx context.Context) (loginRequest, error) {
+	jwt := JWT{Role: k.Role, TokenFile: cmp.Or(k.TokenFile, "/var/run/secrets/kubernetes.io/serviceaccount/token"), Mount: cmp.Or(k.Mount, "kubernetes")}
+	return jwt.request(ctx)
 }
 
-// renew extends the token's life, and returns how long to wait before the next time.
-func (s *session) renew(ctx context.Context) time.Duration {
-	const afterFailure, withoutLease = 5 * time.Second, time.Minute
-	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
-	defer cancel()
-	token, err := s.ensure(ctx, "")
+// JWT logs in with a token that a platform keeps in a file.
+type JWT struct {
+	Role      string `yaml:"role"` // the mount's default role by default
+	TokenFile string `yaml:"token_file"`
+	Mount     string `yaml:"mount"` // "jwt" by default
+}
+
+func (j *JWT) check() error {
+	if j.TokenFile == "" {
+		return errors.New("jwt needs a token_file")
+	}
+	return nil
+}
+
+func (j *JWT) request(context.Context) (loginRequest, error) {
+	token, err := textfile.ReadSecret(j.TokenFile)
+	return loginRequest{cmp.Or(j.Mount, "jwt"), fields{"role": j.Role, "jwt": token}}, err
+}
+
+// Cert logs in with a TLS client certificate.
+type Cert struct {
+	Role     string `yaml:"role"` // any that matches by default
+	CertFile string `yaml:"cert_file"`
+	KeyFile  string `yaml:"key_file"`
+	Mount    string `yaml:"mount"` // "cert" by default
+}
+
+func (c *Cert) check() error {
+	if c.CertFile == "" || c.KeyFile == "" {
+		return errors.New("cert needs cert_file and key_file")
+	}
+	_, err := c.load(nil)
+	return err
+}
+
+func (c *Cert) request(context.Context) (loginRequest, error) {
+	return loginRequest{cmp.Or(c.Mount, "cert"), fields{"name": c.Role}}, nil
+}
+
+// load reads the files for each new connection, so that a renewed certificate is used.
+func (c *Cert) load(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
+	pair, err := tls.LoadX509KeyPair(c.CertFile, c.KeyFile)
 	if err != nil {
-		return afterFailure
+		return nil, fmt.Errorf("cert: %w", err)
 	}
-	reply, err := s.client.Auth().Token().RenewSelfWithContext(ctx, 0)
-	if status(err)/100 == 4 || err == nil && (reply == nil || reply.Auth == nil) {
-		return withoutLease // not renewable; ensure replaces it when it is old
-	} else if err != nil {
-		return afterFailure
+	return &pair, nil
+}
+
+// AWS logs in as the IAM principal that the AWS SDK's default chain finds.
+type AWS struct {
+	Role     string `yaml:"role"`      // the principal's name by default
+	Region   string `yaml:"region"`    // of the STS endpoint that Vault asks; the global one by default
+	ServerID string `yaml:"server_id"` // the mount's iam_server_id_header_value
+	Mount    string `yaml:"mount"`     // "aws" by default
+}
+
+func (*AWS) check() error { return nil }
+
+// request signs a GetCallerIdentity call and does not send it. Vault sends it, and
+// so learns who signed.
+func (a *AWS) request(ctx context.Context) (loginRequest, error) {
+	const body = "Action=GetCallerIdentity&Version=2011-06-15"
+	region := cmp.Or(a.Region, "us-east-1")
+	endpoint, err := sts.NewDefaultEndpointResolverV2().ResolveEndpoint(ctx, sts.EndpointParameters{Region: &region, UseGlobalEndpoint: new(a.Region == "")})
+	if err != nil {
+		return loginRequest{}, err
 	}
-	life := time.Duration(reply.Auth.LeaseDuration) * time.Second
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.client.Token() == token {
-		// Near its maximum life a token gets ever shorter leases. This then
-		// falls in the past, and the next call logs in again.
-		s.expires = time.Now().Add(life - s.lease/10)
+	loaded, err := awsconfig.LoadDefaultConfig(ctx, awsconfig.WithDefaultRegion(region), awsconfig.WithLogger(logging.Nop{}))
+	if err != nil {
+		return loginRequest{}, err
 	}
-	return max(life/2, time.Second/2)
+	credentials, err := loaded.Credentials.Retrieve(ctx)
+	if err != nil {
+		return loginRequest{}, err
+	}
+	call, err := http.NewRequestWithContext(ctx, http.MethodPost, endpoint.URI.String()+"/", strings.NewReader(body))
+	if err != nil {
+		return loginRequest{}, err
+	}
+	call.Header.Set("Content-Type", "application/x-www-form-urlencoded; charset=utf-8")
+	if a.ServerID != "" {
+		call.Header.Set("X-Vault-AWS-IAM-Server-ID", a.ServerID)
+	}
+	digest := sha256.Sum256([]byte(body))
+	if err := v4.NewSigner().SignHTTP(ctx, credentials, call, hex.EncodeToString(digest[:]), "sts", region, time.Now()); err != nil {
+		return loginRequest{}, err
+	}
+	headers, err := json.Marshal(call.Header)
+	encode := base64.StdEncoding.EncodeToString
+	return loginRequest{cmp.Or(a.Mount, "aws"), fields{
+		"role": a.Role, "iam_http_request_method": call.Method, "iam_request_url": encode([]byte(call.URL.String())),
+		"iam_request_headers": encode(headers), "iam_request_body": encode([]byte(body)),
+	}}, err
 }

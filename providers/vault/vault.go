@@ -8,10 +8,12 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"net/http"
 	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
+	"time"
 
 	"github.com/hashicorp/vault/api"
 
@@ -32,6 +34,13 @@ type Config struct {
 	TokenFile  string           `yaml:"token_file"`
 	AppRole    *AppRole         `yaml:"approle"`
 	Kubernetes *Kubernetes      `yaml:"kubernetes"`
+	JWT        *JWT             `yaml:"jwt"`
+	AWS        *AWS             `yaml:"aws"`
+	Cert       *Cert            `yaml:"cert"`
+
+	// LoginNamespace is where the login or the token lives: Namespace by
+	// default, and "/" for the root.
+	LoginNamespace string `yaml:"login_namespace"`
 }
 
 // A Store is one KV mount.
@@ -62,7 +71,12 @@ func newClient(config Config) (*api.Client, error) {
 	if options.Error != nil {
 		return nil, options.Error
 	}
-	options.MaxRetries = 0 // a repeated write would clash with its own first try
+	// A repeated write would clash with its own first try. The exception is a 412,
+	// by which a standby that lags says that it did nothing.
+	options.MaxRetries, options.MinRetryWait, options.MaxRetryWait = 4, 100*time.Millisecond, 200*time.Millisecond
+	options.CheckRetry = func(_ context.Context, reply *http.Response, _ error) (bool, error) {
+		return reply != nil && reply.StatusCode == http.StatusPreconditionFailed, nil
+	}
 	if config.Address != "" {
 		if err := providers.CheckURL("address", config.Address); err != nil {
 			return nil, err
@@ -74,6 +88,10 @@ func newClient(config Config) (*api.Client, error) {
 		if err := options.ConfigureTLS(&api.TLSConfig{CACert: config.CAFile}); err != nil {
 			return nil, fmt.Errorf("ca_file: %w", err)
 		}
+	}
+	if config.Cert != nil {
+		transport, _ := options.HttpClient.Transport.(*http.Transport)
+		transport.TLSClientConfig.GetClientCertificate = config.Cert.load
 	}
 	client, err := api.NewClient(options)
 	if err == nil && config.Namespace != "" {
@@ -97,24 +115,36 @@ func (s *Store) Resolve(ref providers.Ref) (providers.Place, error) {
 
 // Read implements [providers.Provider].
 func (s *Store) Read(ctx context.Context, ref providers.Ref) (providers.Snapshot, error) {
-	text, version, err := s.get(ctx, ref, 0)
+	found, err := s.get(ctx, ref, 0)
 	if err != nil {
 		return providers.Snapshot{}, err
 	}
-	snapshot := providers.Snapshot{Value: providers.Inspect(text, ref.Field)}
-	if version > 0 {
-		snapshot.Version = providers.Version(strconv.Itoa(version))
+	snapshot := providers.Snapshot{Value: providers.Inspect(found.text, ref.Field), Warning: s.session.warning()}
+	if found.Version > 0 {
+		snapshot.Version = providers.Version(strconv.Itoa(found.Version))
+	}
+	switch {
+	case found.timedOut():
+		// A write would leave the deleted version's other fields behind.
+		snapshot.Value = providers.Value{Content: providers.NotAKey, What: fmt.Sprintf(
+			`a version that delete_version_after has deleted (bring it back with "vault kv undelete -mount=%s -versions=%d %s")`, s.mount, found.Version, ref.Path)}
+	case found.text != "" && !found.DeletionTime.IsZero():
+		snapshot.Vanishes, snapshot.RenewAt = true, found.CreatedTime.Add(found.life()/2)
+		snapshot.Warning = strings.TrimSuffix(timedDeletion+"; "+snapshot.Warning, "; ")
 	}
 	snapshot.Replace = func(ctx context.Context, key apikey.Key, _ string) error {
-		body := fmt.Appendf(nil, `{"data":%s,"options":{"cas":%d}}`, providers.Merge(text, ref.Field, key), version)
+		// Not as bytes, which the SDK replaces with null when a standby redirects it.
+		body := fields{"data": json.RawMessage(providers.Merge(found.text, ref.Field, key)), "options": fields{"cas": found.Version}}
 		err := s.session.do(ctx, func() error {
-			_, err := s.client.Logical().WriteBytesWithContext(ctx, s.dataPath(ref), body)
+			_, err := s.client.Logical().WriteWithContext(ctx, s.dataPath(ref), body)
 			return err
 		})
-		return s.explain(err, ref, writeCapability(version))
+		return s.explain(err, ref, writeCapability(found.Version > 0))
 	}
 	return snapshot, nil
 }
+
+const timedDeletion = "Vault deletes each version on a timer, so Keyrelay keeps writing the secret anew; set delete_version_after to 0s on the mount and the secret"
 
 // ReadVersion implements [providers.Provider].
 func (s *Store) ReadVersion(ctx context.Context, ref providers.Ref, version providers.Version) (providers.Value, error) {
@@ -122,18 +152,22 @@ func (s *Store) ReadVersion(ctx context.Context, ref providers.Ref, version prov
 	if err != nil {
 		return providers.Value{}, providers.ErrNoVersion
 	}
-	text, _, err := s.get(ctx, ref, number)
-	if err == nil && text == "" {
+	found, err := s.get(ctx, ref, number)
+	if err == nil && found.text == "" {
 		err = providers.ErrNoVersion
 	}
-	return providers.Inspect(text, ref.Field), err
+	return providers.Inspect(found.text, ref.Field), err
 }
 
 // Preflight implements [providers.Provider] by asking what the token may do.
-func (s *Store) Preflight(ctx context.Context, ref providers.Ref) ([]string, error) {
-	_, version, err := s.get(ctx, ref, 0)
+func (s *Store) Preflight(ctx context.Context, ref providers.Ref) (warnings []string, err error) {
+	s.session.inspectToken(ctx)
+	found, err := s.Read(ctx, ref)
 	if err != nil {
 		return nil, err
+	}
+	if found.Warning != "" {
+		warnings = append(warnings, found.Warning)
 	}
 	var granted []string
 	err = s.session.do(ctx, func() (err error) {
@@ -141,17 +175,34 @@ func (s *Store) Preflight(ctx context.Context, ref providers.Ref) ([]string, err
 		return err
 	})
 	if err != nil {
-		return []string{providers.NotProven("sys/capabilities-self did not answer; Vault's default policy allows it")}, nil
+		return append(warnings, providers.NotProven("sys/capabilities-self did not answer; Vault's default policy allows it")), nil
 	}
-	if needed := writeCapability(version); !slices.Contains(granted, needed) && !slices.Contains(granted, "root") {
+	if needed := writeCapability(found.Version != ""); !slices.Contains(granted, needed) && !slices.Contains(granted, "root") {
 		return nil, s.denied(ref, needed)
 	}
-	return nil, nil
+	return warnings, nil
 }
 
-// get returns a version of a secret as JSON; version 0 is the latest. One that
-// is deleted or destroyed has no text, but its number is the next check-and-set.
-func (s *Store) get(ctx context.Context, ref providers.Ref, version int) (string, int, error) {
+// fields is a JSON object, in the form that the SDK takes.
+type fields = map[string]any
+
+// A secretVersion is one version of a secret. One that is deleted or destroyed has
+// no text, but its number is the next check-and-set.
+type secretVersion struct {
+	api.KVVersionMetadata
+	text string // JSON
+}
+
+func (v secretVersion) life() time.Duration { return v.DeletionTime.Sub(v.CreatedTime) }
+
+// timedOut tells a deletion by delete_version_after from one by a person. Vault
+// keeps times in nanoseconds, and only the timer falls on a whole second of age.
+func (v secretVersion) timedOut() bool {
+	return v.text == "" && !v.Destroyed && !v.DeletionTime.IsZero() && v.life() > 0 && v.life()%time.Second == 0
+}
+
+// get returns a version of a secret; version 0 is the latest.
+func (s *Store) get(ctx context.Context, ref providers.Ref, version int) (secretVersion, error) {
 	var secret *api.KVSecret
 	err := s.session.do(ctx, func() (err error) {
 		if kv := s.client.KVv2(s.mount); version == 0 {
@@ -163,16 +214,16 @@ func (s *Store) get(ctx context.Context, ref providers.Ref, version int) (string
 	})
 	switch {
 	case errors.Is(err, api.ErrSecretNotFound):
-		return "", 0, s.checkMount(ctx)
+		return secretVersion{}, s.checkMount(ctx)
 	case err != nil:
-		return "", 0, s.explain(err, ref, "read")
+		return secretVersion{}, s.explain(err, ref, "read")
 	case secret.VersionMetadata == nil || secret.VersionMetadata.Version == 0:
-		return "", 0, s.notVersioned()
+		return secretVersion{}, s.notVersioned()
 	case secret.Data == nil:
-		return "", secret.VersionMetadata.Version, nil
+		return secretVersion{KVVersionMetadata: *secret.VersionMetadata}, nil
 	}
 	text, err := json.Marshal(secret.Data)
-	return string(text), secret.VersionMetadata.Version, err
+	return secretVersion{*secret.VersionMetadata, string(text)}, err
 }
 
 // checkMount tells a missing secret from a wrong mount. KV version 1 would take
@@ -187,9 +238,12 @@ func (s *Store) checkMount(ctx context.Context) error {
 	} else if err != nil || reply == nil {
 		return s.explain(err, providers.Ref{}, "read")
 	}
-	options, _ := reply.Data["options"].(map[string]any)
-	if actual, _ := reply.Data["path"].(string); actual != "" && strings.Trim(actual, "/") != s.mount {
-		return fmt.Errorf(`the engine is mounted at %q, not %q; correct "mount" and move the rest into the path`, strings.Trim(actual, "/"), s.mount)
+	options, _ := reply.Data["options"].(fields)
+	// In a child namespace, the path has the namespaces in front of it.
+	actual, _ := reply.Data["path"].(string)
+	if actual != "" && !strings.HasSuffix("/"+actual, "/"+s.mount+"/") {
+		actual = strings.TrimPrefix(strings.Trim(actual, "/"), strings.Trim(s.client.Namespace(), "/")+"/")
+		return fmt.Errorf(`the engine is mounted at %q, not %q; correct "mount" and move the rest into the path`, actual, s.mount)
 	} else if options["version"] != "2" {
 		return s.notVersioned()
 	}
@@ -199,9 +253,9 @@ func (s *Store) checkMount(ctx context.Context) error {
 
 func (s *Store) dataPath(ref providers.Ref) string { return s.mount + "/data/" + ref.Path }
 
-func writeCapability(version int) string {
-	if version == 0 {
-		return "create"
+func writeCapability(exists bool) string {
+	if exists {
+		return "update"
 	}
-	return "update"
+	return "create"
 }

@@ -20,8 +20,8 @@ var ref = providers.Ref{Path: "shops/acme", Field: "api_key"}
 
 func open(t *testing.T, server *standin.Vault, config vault.Config) *vault.Store {
 	t.Helper()
-	config.Address = server.URL
-	if config.TokenFile == "" && config.AppRole == nil && config.Kubernetes == nil {
+	config.Address = cmp.Or(config.Address, server.URL)
+	if config.TokenFile == "" && config.AppRole == nil && config.Kubernetes == nil && config.JWT == nil {
 		config.Token = cmp.Or(config.Token, providers.Secret(server.Token))
 	}
 	store, err := vault.New(t.Context(), config)
@@ -46,6 +46,7 @@ func TestConformance(t *testing.T) {
 	providertest.Run(t, providertest.Backend{
 		Provider: open(t, server, vault.Config{Mount: "/teams/web/kv/", Namespace: "acme", CAFile: server.CAFile}),
 		Prefix:   "shops/", Put: server.Put, Get: server.Get, LoseReplies: server.LoseReplies,
+		Faults: server.Faults("read", "update"), Heal: server.Heal,
 	})
 }
 
@@ -126,6 +127,7 @@ func TestLogsInAgainOnlyWhenTheTokenIsDead(t *testing.T) {
 	for want, config := range map[standin.VaultLogin]vault.Config{
 		{Path: "/v1/auth/approle/login", RoleID: "r", SecretID: secret}: {AppRole: &vault.AppRole{RoleID: "r", SecretIDFile: file}},
 		{Path: "/v1/auth/k8s/login", Role: "r", JWT: secret}:            {Kubernetes: &vault.Kubernetes{Role: "r", TokenFile: file, Mount: "k8s"}},
+		{Path: "/v1/auth/jwt/login", Role: "r", JWT: secret}:            {JWT: &vault.JWT{Role: "r", TokenFile: file}},
 	} {
 		server := standin.NewVault(t, standin.VaultOptions{})
 		store := open(t, server, config)
@@ -153,4 +155,62 @@ func TestRenewsTheTokenAndLogsInAgainAtItsMaximumLife(t *testing.T) {
 		t.Errorf("calls before the second login: %v, want renewals", calls)
 	}
 	write(t, store, "")
+}
+
+func TestWritesThroughAStandby(t *testing.T) {
+	server := standin.NewVault(t, standin.VaultOptions{})
+	write(t, open(t, server, vault.Config{Address: server.Standby(t)}), "")
+}
+
+func TestWaitsForAStandbyThatLags(t *testing.T) {
+	server := standin.NewVault(t, standin.VaultOptions{})
+	store := open(t, server, vault.Config{})
+	server.Lag(1)
+	_, err := store.Preflight(t.Context(), ref)
+	providertest.WantError(t, err, "")
+	server.Before("create", func() { server.Lag(2) })
+	write(t, store, "")
+}
+
+func TestNeverLocksItsOwnAppRole(t *testing.T) {
+	server := standin.NewVault(t, standin.VaultOptions{SecretID: rand.Text()})
+	file := save(t, filepath.Join(t.TempDir(), "secret"), rand.Text())
+	store := open(t, server, vault.Config{AppRole: &vault.AppRole{RoleID: "r", SecretIDFile: file}})
+	for range 6 {
+		write(t, store, "invalid role or secret ID")
+	}
+	if logins := len(server.Logins()); logins != 1 {
+		t.Errorf("%d logins with one wrong secret id; five lock the role", logins)
+	}
+	save(t, file, server.SecretID)
+	write(t, store, "")
+}
+
+func TestWarnsOfWhatWillEndByItself(t *testing.T) {
+	for want, options := range map[string]standin.VaultOptions{
+		"delete_version_after": {DeleteVersionAfter: time.Hour},
+		"maximum life":         {StaticTTL: time.Hour},
+	} {
+		server := standin.NewVault(t, options)
+		server.Put(ref.Path, `{}`)
+		warnings, err := open(t, server, vault.Config{}).Preflight(t.Context(), ref)
+		if err != nil || len(warnings) != 1 || !strings.Contains(warnings[0], want) {
+			t.Errorf("%s: got %q, %v", want, warnings, err)
+		}
+	}
+}
+
+func TestDoesNotTakeAVersionThatTimedOutForEmpty(t *testing.T) {
+	server := standin.NewVault(t, standin.VaultOptions{DeleteVersionAfter: time.Hour})
+	server.Put(ref.Path, `{"other":"field"}`)
+	server.Age(ref.Path, 2*time.Hour)
+	found, err := open(t, server, vault.Config{}).Read(t.Context(), ref)
+	if err != nil || found.Content != providers.NotAKey || !strings.Contains(found.What, "vault kv undelete -mount=secret -versions=1 shops/acme") {
+		t.Errorf("got %+v, %v", found.Value, err)
+	}
+}
+
+func TestLogsInToAnotherNamespaceThanTheMounts(t *testing.T) {
+	server := standin.NewVault(t, standin.VaultOptions{Namespace: "admin/web", LoginNamespace: "admin"})
+	write(t, open(t, server, vault.Config{Namespace: "admin/web", LoginNamespace: "admin", AppRole: &vault.AppRole{RoleID: "r", SecretID: "s"}}), "")
 }

@@ -1,6 +1,7 @@
 package standin
 
 import (
+	"cmp"
 	"crypto/rand"
 	"encoding/json"
 	"encoding/pem"
@@ -24,6 +25,8 @@ type Vault struct {
 	secrets map[string][]json.RawMessage // versions from 1; nil where deleted
 	tokens  map[string]*vaultToken
 	logins  []VaultLogin
+	written map[string]time.Time // when each secret's latest version was made
+	lagging int
 }
 
 // VaultOptions say how a Vault is set up.
@@ -33,6 +36,11 @@ type VaultOptions struct {
 	Namespace   string
 	TLS         bool
 	TTL, MaxTTL time.Duration // of tokens from a login; zero for ever
+
+	LoginNamespace     string        // where logins and tokens live; Namespace by default
+	SecretID           string        // the only one that AppRole accepts; any by default
+	DeleteVersionAfter time.Duration // applies to a secret's latest version
+	StaticTTL          time.Duration // what is left of Token's life; zero for ever
 }
 
 // A VaultLogin is what a client sent to log in.
@@ -51,7 +59,7 @@ func NewVault(t testing.TB, options VaultOptions) *Vault {
 	if options.Mount == "" {
 		options.Mount = "secret"
 	}
-	v := &Vault{VaultOptions: options, Token: rand.Text(), secrets: map[string][]json.RawMessage{}, tokens: map[string]*vaultToken{}}
+	v := &Vault{VaultOptions: options, Token: rand.Text(), secrets: map[string][]json.RawMessage{}, tokens: map[string]*vaultToken{}, written: map[string]time.Time{}}
 	if options.TLS {
 		v.CAFile = v.startTLS(t, v.listen(t, v))
 	} else {
@@ -73,7 +81,29 @@ func (s *Server) startTLS(t testing.TB, server *httptest.Server) string {
 
 // Put writes a JSON object as an outside writer would.
 func (v *Vault) Put(path, text string) {
-	v.edit(func() { v.secrets[path] = append(v.secrets[path], json.RawMessage(text)) })
+	v.edit(func() { v.add(path, json.RawMessage(text)) })
+}
+
+func (v *Vault) add(path string, data json.RawMessage) {
+	v.secrets[path] = append(v.secrets[path], data)
+	v.written[path] = time.Now()
+}
+
+// Age makes a secret's latest version older.
+func (v *Vault) Age(path string, by time.Duration) {
+	v.edit(func() { v.written[path] = v.written[path].Add(-by) })
+}
+
+// Lag makes the next n calls get a 412, as from a performance standby that is behind.
+func (v *Vault) Lag(n int) { v.edit(func() { v.lagging = n }) }
+
+// Standby returns the address of a node that redirects every call to this one.
+func (v *Vault) Standby(t testing.TB) string {
+	standby := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		http.Redirect(w, r, v.URL+r.URL.RequestURI(), http.StatusTemporaryRedirect) //nolint:gosec // The target is the stand-in.
+	}))
+	t.Cleanup(standby.Close)
+	return standby.URL
 }
 
 // Get returns the latest version's JSON, or "".
@@ -133,15 +163,22 @@ func (v *Vault) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	route := strings.TrimPrefix(r.URL.Path, "/v1/")
 	token := r.Header.Get("X-Vault-Token")
 	path, isData := strings.CutPrefix(route, v.Mount+"/data/")
+	namespace := v.Namespace
+	if strings.HasPrefix(route, "auth/") {
+		namespace = cmp.Or(v.LoginNamespace, namespace)
+	}
 	switch {
-	case r.Header.Get("X-Vault-Namespace") != v.Namespace:
+	case r.Header.Get("X-Vault-Namespace") != namespace:
 		v.refuse(w, Denied)
+	case isData && v.lagging > 0:
+		v.lagging--
+		vaultError(w, http.StatusPreconditionFailed, "required index state not present")
 	case strings.HasSuffix(route, "/login"):
 		v.login(w, r)
 	case token != v.Token && (v.tokens[token] == nil || v.TTL > 0 && v.life(token) <= 0):
 		v.refuse(w, Denied)
 	case route == "auth/token/lookup-self":
-		reply(w, http.StatusOK, object{"data": object{"id": token}})
+		reply(w, http.StatusOK, object{"data": object{"id": token, "ttl": int(v.StaticTTL.Seconds())}})
 	case route == "auth/token/renew-self" && (token == v.Token || v.TTL == 0):
 		vaultError(w, http.StatusBadRequest, "lease is not renewable")
 	case route == "auth/token/renew-self":
@@ -150,7 +187,7 @@ func (v *Vault) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		v.capabilities(w, r)
 	case strings.HasPrefix(route+"/", "sys/internal/ui/mounts/"+v.Mount+"/"):
 		version := map[bool]string{true: "1", false: "2"}[v.KVVersion1]
-		reply(w, http.StatusOK, object{"data": object{"path": v.Mount + "/", "type": "kv", "options": object{"version": version}}})
+		reply(w, http.StatusOK, object{"data": object{"path": strings.TrimPrefix(v.Namespace+"/"+v.Mount+"/", "/"), "type": "kv", "options": object{"version": version}}})
 	case strings.HasPrefix(route, "sys/"):
 		v.refuse(w, Denied)
 	case !isData:
@@ -166,6 +203,10 @@ func (v *Vault) login(w http.ResponseWriter, r *http.Request) {
 	if login, ok := decode[VaultLogin](w, r); ok {
 		login.Path = r.URL.Path
 		v.logins = append(v.logins, login)
+		if v.SecretID != "" && login.SecretID != v.SecretID {
+			vaultError(w, http.StatusBadRequest, "invalid role or secret ID")
+			return
+		}
 		token := "hvs." + rand.Text()
 		v.tokens[token] = &vaultToken{born: time.Now()}
 		v.grant(w, token)
@@ -206,11 +247,19 @@ func (v *Vault) read(w http.ResponseWriter, r *http.Request, path string) {
 		vaultError(w, http.StatusNotFound)
 		return
 	}
+	data, metadata := versions[number-1], object{"version": number}
+	if created := v.written[path]; v.DeleteVersionAfter > 0 && number == len(versions) {
+		deletion := created.Add(v.DeleteVersionAfter)
+		metadata["created_time"], metadata["deletion_time"] = created, deletion
+		if time.Now().After(deletion) {
+			data = nil
+		}
+	}
 	status := http.StatusOK
-	if versions[number-1] == nil {
+	if data == nil {
 		status = http.StatusNotFound
 	}
-	reply(w, status, object{"data": object{"data": versions[number-1], "metadata": object{"version": number}}})
+	reply(w, status, object{"data": object{"data": data, "metadata": metadata}})
 }
 
 func (v *Vault) write(w http.ResponseWriter, r *http.Request, path string) {
@@ -220,12 +269,14 @@ func (v *Vault) write(w http.ResponseWriter, r *http.Request, path string) {
 	}](w, r)
 	switch {
 	case !ok:
+	case body.Data == nil:
+		vaultError(w, http.StatusBadRequest, "no data provided")
 	case body.Options.CAS == nil:
 		vaultError(w, http.StatusBadRequest, "check-and-set parameter required for this call")
 	case *body.Options.CAS != len(v.secrets[path]):
 		vaultError(w, http.StatusBadRequest, "check-and-set parameter did not match the current version")
 	default:
-		v.secrets[path] = append(v.secrets[path], body.Data)
+		v.add(path, body.Data)
 		reply(w, http.StatusOK, object{"data": object{"version": len(v.secrets[path])}})
 	}
 }

@@ -1,0 +1,179 @@
+package e2e
+
+import (
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"encoding/json"
+	"encoding/pem"
+	"fmt"
+	"math/big"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/golang-jwt/jwt/v5"
+	vaultapi "github.com/hashicorp/vault/api"
+
+	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/testing/keytest"
+	"github.com/keyrelay/keyrelay/providers"
+	"github.com/keyrelay/keyrelay/providers/providertest"
+	"github.com/keyrelay/keyrelay/providers/vault"
+)
+
+// A realVault is a whole Vault server in development mode. It has policies/vault/server.hcl
+// as the policy "keyrelay".
+type realVault struct {
+	*bed
+	root   *vaultapi.Client
+	caFile string
+}
+
+func (b *bed) realVault() realVault {
+	needsProgram(b.TB, "vault")
+	dir, token, address := b.TempDir(), rand.Text(), b.freeAddress()
+	b.spawn([]string{"HOME=" + dir, "AWS_EC2_METADATA_DISABLED=true"}, "vault", "server", "-dev-tls", "-dev-tls-cert-dir", dir, "-dev-no-store-token",
+		"-dev-root-token-id", token, "-dev-listen-address", address, "-config", b.file("vault.hcl", "disable_clustering = true")).says(`Root Token`)
+	v := realVault{bed: b, caFile: filepath.Join(dir, "vault-ca.pem")}
+	options := vaultapi.DefaultConfig()
+	options.Address, options.AgentAddress = "https://"+address, ""
+	b.must(options.ConfigureTLS(&vaultapi.TLSConfig{CACert: v.caFile}))
+	v.root = get(vaultapi.NewClient(options))(b)
+	v.root.SetToken(token)
+	b.must(v.root.Sys().PutPolicy("keyrelay", string(get(os.ReadFile("../policies/vault/server.hcl"))(b))))
+	b.eventually("the KV engine", func() bool { _, err := v.root.Logical().Read("secret/config"); return err == nil })
+	return v
+}
+
+// write sends the JSON that format and args make.
+func (v realVault) write(path, format string, args ...any) *vaultapi.Secret {
+	v.Helper()
+	return get(v.root.Logical().WriteBytesWithContext(v.Context(), path, fmt.Appendf(nil, format, args...)))(v.bed)
+}
+
+func (v realVault) enable(login string) { v.write("sys/auth/"+login, `{"type":%q}`, login) }
+
+func (v realVault) open(config vault.Config) *vault.Store {
+	config.Address, config.CAFile = v.root.Address(), v.caFile
+	return get(vault.New(v.Context(), config))(v.bed)
+}
+
+// configure makes this Vault the server's only store.
+func (v realVault) configure(login string) {
+	v.stores = fmt.Sprintf("  vault: {type: vault, address: %q, ca_file: %q, %s}\n", v.root.Address(), v.caFile, login)
+}
+
+func (v realVault) registerShop() {
+	get(v.PutShop(v.Context(), acme, client.ShopSpec{ShopID: shopID, Locations: threeStores[:1]}))(v.bed)
+}
+
+// text returns the latest version's JSON.
+func (v realVault) text(path string) string {
+	return string(get(json.Marshal(get(v.root.KVv2("secret").Get(v.Context(), path))(v.bed).Data))(v.bed))
+}
+
+func pemText(kind string, der []byte) string {
+	return string(pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der}))
+}
+
+var acmeInVault = providers.Ref{Path: "shops/acme"}
+
+func TestOnAWholeVault(t *testing.T) {
+	b := newBed(t)
+	v := b.realVault()
+	signer := get(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))(b)
+	works := func(t *testing.T, store *vault.Store) {
+		providertest.WantError(t, providertest.Write(t, store, acmeInVault, keytest.New()), "")
+	}
+
+	t.Run("conformance with the shipped policy", func(t *testing.T) {
+		token := v.write("auth/token/create", `{"policies":["keyrelay"],"period":"1h"}`).Auth.ClientToken
+		providertest.Run(t, providertest.Backend{
+			Provider: v.open(vault.Config{Token: providers.Secret(token)}), Prefix: "shops/", Get: v.text,
+			Put: func(path, text string) { v.write("secret/data/"+path, `{"data":%s}`, text) },
+		})
+	})
+	t.Run("a warning only for a token that will end", func(t *testing.T) {
+		for options, ends := range map[string]bool{`"ttl":"1h"`: true, `"period":"1h"`: false, `"period":"1h","explicit_max_ttl":"2h"`: true} {
+			token := v.write("auth/token/create", `{"policies":["keyrelay"],%s}`, options).Auth.ClientToken
+			warnings, err := v.open(vault.Config{Token: providers.Secret(token)}).Preflight(t.Context(), acmeInVault)
+			if err != nil || strings.Contains(strings.Join(warnings, ""), "maximum life") != ends {
+				t.Errorf("%s: got %q, %v", options, warnings, err)
+			}
+		}
+	})
+	t.Run("a wrong secret id does not lock the role", func(t *testing.T) {
+		v.enable("approle")
+		v.write("auth/approle/role/keyrelay", `{"token_policies":"keyrelay","role_id":"keyrelay"}`)
+		file := b.file("secret-id", rand.Text())
+		store := v.open(vault.Config{AppRole: &vault.AppRole{RoleID: "keyrelay", SecretIDFile: file}})
+		for range 7 {
+			providertest.WantError(t, providertest.Write(t, store, acmeInVault, keytest.New()), "invalid role or secret ID")
+		}
+		b.must(os.WriteFile(file, fmt.Append(nil, v.write("auth/approle/role/keyrelay/secret-id", `{}`).Data["secret_id"]), 0o600))
+		works(t, store)
+	})
+	t.Run("JWT", func(t *testing.T) {
+		v.enable("jwt")
+		v.write("auth/jwt/config", `{"jwt_validation_pubkeys":[%q]}`, pemText("PUBLIC KEY", get(x509.MarshalPKIXPublicKey(signer.Public()))(b)))
+		v.write("auth/jwt/role/keyrelay", `{"role_type":"jwt","user_claim":"sub","bound_subject":"keyrelay","token_policies":"keyrelay"}`)
+		claims := jwt.RegisteredClaims{Subject: "keyrelay", IssuedAt: jwt.NewNumericDate(time.Now()), ExpiresAt: jwt.NewNumericDate(time.Now().Add(time.Hour))}
+		file := b.file("jwt", get(jwt.NewWithClaims(jwt.SigningMethodES256, claims).SignedString(signer))(b)+"\n")
+		works(t, v.open(vault.Config{JWT: &vault.JWT{Role: "keyrelay", TokenFile: file}}))
+	})
+	t.Run("client certificate", func(t *testing.T) {
+		about := &x509.Certificate{
+			SerialNumber: big.NewInt(1), Subject: pkix.Name{CommonName: "keyrelay"}, NotAfter: time.Now().Add(time.Hour),
+			ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth},
+		}
+		certificate := pemText("CERTIFICATE", get(x509.CreateCertificate(rand.Reader, about, about, signer.Public(), signer))(b))
+		v.enable("cert")
+		v.write("auth/cert/certs/keyrelay", `{"certificate":%q,"token_policies":"keyrelay"}`, certificate)
+		key := pemText("PRIVATE KEY", get(x509.MarshalPKCS8PrivateKey(signer))(b))
+		works(t, v.open(vault.Config{Cert: &vault.Cert{CertFile: b.file("cert.pem", certificate), KeyFile: b.file("key.pem", key)}}))
+	})
+}
+
+func TestLogsInToAWholeVaultByAWSIAM(t *testing.T) {
+	b := newBed(t)
+	v := b.realVault()
+	v.enable("aws")
+	v.write("auth/aws/config/client", `{"sts_endpoint":%q,"iam_endpoint":%[1]q,"endpoint":%[1]q,"access_key":"test","secret_key":"test","iam_server_id_header_value":"vault.example"}`, b.moto().Endpoint)
+	v.write("auth/aws/role/keyrelay", `{"auth_type":"iam","bound_iam_principal_arn":"arn:aws:iam::123456789012:user/moto","resolve_aws_unique_ids":false,"token_policies":"keyrelay"}`)
+	b.env["AWS_ACCESS_KEY_ID"], b.env["AWS_SECRET_ACCESS_KEY"], b.env["AWS_EC2_METADATA_DISABLED"] = "test", rand.Text(), "true"
+	v.configure("aws: {role: keyrelay, server_id: vault.example}")
+	b.serve(anyPort)
+	v.registerShop()
+	key := b.rotate()
+	b.wantText(v.text("shops/acme"), key.Reveal())
+}
+
+func TestDeleteVersionAfterCostsNoKeyAndNoField(t *testing.T) {
+	b := newBed(t)
+	v := b.realVault()
+	v.write("secret/data/shops/acme", `{"data":{"other":"field"}}`)
+	v.write("secret/metadata/shops/acme", `{"delete_version_after":"6s"}`)
+	v.configure("token: " + v.root.Token())
+	node := b.serve(anyPort)
+	v.registerShop()
+	key := b.rotate()
+	b.keyrelay("status").exits(0).says("Warning: acme: vault:shops/acme: .*delete_version_after")
+	latest := func() *vaultapi.KVSecret { return get(v.root.KVv2("secret").Get(b.Context(), "shops/acme"))(b) }
+	b.eventually("a renewal", func() bool { return latest().VersionMetadata.Version > 2 })
+
+	node.kill()
+	b.eventually("Vault to delete the version", func() bool { return latest().Data == nil })
+	b.serve(anyPort)
+	want(b, "the key that is served", get(b.Key(b.Context(), acme))(b).Key.Fingerprint(), key.Fingerprint())
+	b.eventually("the report", func() bool { return strings.Contains(b.status().Locations[0].Error, "vault kv undelete") })
+
+	b.must(v.root.KVv2("secret").Undelete(b.Context(), "shops/acme", []int{latest().VersionMetadata.Version}))
+	get(b.Check(b.Context(), acme))(b)
+	want(b, "state", b.status().Locations[0].State, client.LocationVerified)
+	want(b, "the secret", v.text("shops/acme"), `{"api_key":"`+key.Reveal()+`","other":"field"}`)
+}
