@@ -120,7 +120,8 @@ func (s *Store) swap(ctx context.Context, ref providers.Ref, from *string, to, t
 		SecretId: &ref.Path, VersionStage: new(current), MoveToVersionId: &to, RemoveFromVersionId: from,
 	})
 	if code(err) == "InvalidParameterException" {
-		return providers.ErrConflict
+		// The code also stands for refusals that no second try can cure, so the words are kept.
+		return providers.Said(providers.ErrConflict, "AWS", err.Error())
 	}
 	return explain(err, ref)
 }

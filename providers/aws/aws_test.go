@@ -31,7 +31,17 @@ func open(t *testing.T, server *standin.AWS, config aws.Config) *aws.Store {
 
 func TestConformance(t *testing.T) {
 	server := standin.NewAWS(t)
+	faults := server.Faults("GetSecretValue", "PutSecretValue", "UpdateSecretVersionStage")
+	for name, change := range map[string]func(*standin.AWSSecret){
+		"a replica":                  func(s *standin.AWSSecret) { s.PrimaryRegion = "us-east-1" },
+		"another service's secret":   func(s *standin.AWSSecret) { s.OwningService = "rds" },
+		"a scheduled deletion":       func(s *standin.AWSSecret) { s.Deleted = true },
+		"a KMS key that is not ours": func(s *standin.AWSSecret) { s.KMSKey = standin.DecryptOnlyKey },
+	} {
+		faults[name] = func(path string) { server.Edit(path, change) }
+	}
 	providertest.Run(t, providertest.Backend{
+		Faults: faults, Heal: server.Heal,
 		Provider: open(t, server, aws.Config{}), Put: server.Put, Get: server.Get, LoseReplies: server.LoseReplies,
 	})
 }
@@ -131,4 +141,33 @@ func TestLogsInAsConfigured(t *testing.T) {
 			t.Errorf("signed by %q after assuming %v, want %q", got, assumed, want)
 		}
 	}
+}
+
+func TestPreflightFailsASecretThatOthersControl(t *testing.T) {
+	for want, change := range map[string]func(*standin.AWSSecret){
+		"primary region, us-east-1": func(s *standin.AWSSecret) { s.PrimaryRegion = "us-east-1" },
+		"managed by rds":            func(s *standin.AWSSecret) { s.OwningService = "rds" },
+		"":                          func(s *standin.AWSSecret) { s.PrimaryRegion = "eu-west-1" },
+	} {
+		server := standin.NewAWS(t)
+		server.Put(ref.Path, keytest.New().Reveal())
+		server.Edit(ref.Path, change)
+		_, err := open(t, server, aws.Config{}).Preflight(t.Context(), ref)
+		providertest.WantError(t, err, want)
+	}
+}
+
+func TestARefusedMoveKeepsItsCause(t *testing.T) {
+	server := standin.NewAWS(t)
+	server.Put(ref.Path, "old")
+	server.Before("UpdateSecretVersionStage", func() {
+		server.Edit(ref.Path, func(s *standin.AWSSecret) { s.PrimaryRegion = "us-east-1" })
+	})
+	providertest.WantError(t, providertest.Write(t, open(t, server, aws.Config{}), ref, keytest.New()), "replica")
+}
+
+func TestADenialKeepsTheWordsOfAWS(t *testing.T) {
+	server := standin.NewAWS(t)
+	server.Refuse("", standin.Denied)
+	providertest.WantError(t, providertest.Write(t, open(t, server, aws.Config{}), ref, keytest.New()), "(AWS said: refused)")
 }

@@ -37,15 +37,17 @@ func explain(err error, ref providers.Ref) error {
 	message := reply.ErrorMessage()
 	switch code := reply.ErrorCode(); {
 	case code == "DecryptionFailure", code == "EncryptionFailure", isDenial(err) && strings.Contains(message, "KMS"):
-		return fmt.Errorf("the secret's KMS key cannot be used; allow kms:Decrypt and kms:GenerateDataKey on it (%s)", message)
+		err = errors.New("the secret's KMS key cannot be used; allow kms:Decrypt and kms:GenerateDataKey on it")
 	case isDenial(err):
-		return fmt.Errorf("permission denied: allow secretsmanager:%s on %s", call.Operation(), ref.Path)
+		err = fmt.Errorf("permission denied: allow secretsmanager:%s on %s", call.Operation(), ref.Path)
 	case code == "InvalidRequestException" && strings.Contains(message, "delet"):
-		return errDeleted
+		err = errDeleted
 	case code == "ThrottlingException":
-		return errors.New("throttled by AWS; if this lasts, find what else calls Secrets Manager in this account")
+		err = errors.New("throttled by AWS; if this lasts, find what else calls Secrets Manager in this account")
 	case code == "LimitExceededException":
-		return fmt.Errorf("the secret has too many versions or labels; AWS drops unlabelled versions after a day (%s)", message)
+		err = errors.New("the secret has too many versions or labels; AWS drops unlabelled versions after a day")
+	default:
+		return err
 	}
-	return err
+	return providers.Said(err, "AWS", message)
 }

@@ -1,8 +1,11 @@
 package aws
 
 import (
+	"cmp"
 	"context"
+	"fmt"
 	"slices"
+	"strings"
 
 	sdk "github.com/aws/aws-sdk-go-v2/aws"
 	"github.com/aws/aws-sdk-go-v2/aws/arn"
@@ -16,7 +19,7 @@ import (
 // ignores, and moves Keyrelay's own label to it.
 func (s *Store) Preflight(ctx context.Context, ref providers.Ref) (warnings []string, err error) {
 	about, err := s.client.DescribeSecret(ctx, &secretsmanager.DescribeSecretInput{SecretId: &ref.Path})
-	switch {
+	switch region := s.client.Options().Region; {
 	case code(err) == notFound && arn.IsARN(ref.Path):
 		return nil, errNoSuchARN
 	case code(err) == notFound:
@@ -25,8 +28,15 @@ func (s *Store) Preflight(ctx context.Context, ref providers.Ref) (warnings []st
 		return nil, explain(err, ref)
 	case about.DeletedDate != nil:
 		return nil, errDeleted
+	case cmp.Or(sdk.ToString(about.PrimaryRegion), region) != region:
+		return nil, fmt.Errorf("the secret is a read-only replica; use a store in its primary region, %s", *about.PrimaryRegion)
+	case sdk.ToString(about.OwningService) != "":
+		return nil, fmt.Errorf("the secret is managed by %s, which alone may change it; use a secret of your own", *about.OwningService)
 	case sdk.ToBool(about.RotationEnabled):
 		warnings = append(warnings, `AWS's own rotation is switched on and may overwrite the key; switch it off with "aws secretsmanager cancel-rotate-secret"`)
+	}
+	if key := sdk.ToString(about.KmsKeyId); key != "" && !strings.HasSuffix(key, "alias/aws/secretsmanager") {
+		warnings = append(warnings, providers.NotProven("only a new version shows whether the KMS key allows kms:GenerateDataKey"))
 	}
 	secret, err := s.getCurrent(ctx, ref)
 	if err != nil {

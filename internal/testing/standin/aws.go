@@ -27,10 +27,16 @@ type AWSSecret struct {
 	Binary   bool
 	Deleted  bool
 	Rotating bool
+
+	PrimaryRegion string // of a replicated secret; the stand-in is in eu-west-1
+	OwningService string
 }
 
 // AssumedKeyID is the access key id that AssumeRole hands out.
 const AssumedKeyID = "assumed"
+
+// DecryptOnlyKey is a KMS key under which no new version can be made.
+const DecryptOnlyKey = "alias/decrypt-only"
 
 // NewAWS starts an AWS that lasts as long as the test.
 func NewAWS(t testing.TB) *AWS {
@@ -148,7 +154,7 @@ func (a *AWS) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case s == nil:
 		awsError(w, "ResourceNotFoundException", "no such secret")
 	case op == "DescribeSecret":
-		about := object{"RotationEnabled": s.Rotating, "VersionIdsToStages": s.labelsByVersion()}
+		about := object{"RotationEnabled": s.Rotating, "VersionIdsToStages": s.labelsByVersion(), "PrimaryRegion": s.PrimaryRegion, "OwningService": s.OwningService, "KmsKeyId": s.KMSKey}
 		if s.Deleted {
 			about["DeletedDate"] = 1
 		}
@@ -159,6 +165,10 @@ func (a *AWS) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		awsError(w, "ResourceExistsException", "the secret exists")
 	case op == "GetSecretValue":
 		a.get(w, s, in)
+	case s.PrimaryRegion != "" && s.PrimaryRegion != "eu-west-1":
+		awsError(w, "InvalidParameterException", "operation not permitted on a replica secret")
+	case s.OwningService != "":
+		awsError(w, "InvalidRequestException", "the secret is managed by another service")
 	case op == "PutSecretValue":
 		s.put(w, in)
 	case op == "UpdateSecretVersionStage":
@@ -182,7 +192,10 @@ func (a *AWS) get(w http.ResponseWriter, s *AWSSecret, in awsRequest) {
 
 func (s *AWSSecret) put(w http.ResponseWriter, in awsRequest) {
 	id := in.ClientRequestToken
-	if old, repeated := s.Versions[id]; !repeated {
+	if old, repeated := s.Versions[id]; !repeated && s.KMSKey == DecryptOnlyKey {
+		awsError(w, "AccessDeniedException", "Access to KMS is not allowed")
+		return
+	} else if !repeated {
 		s.add(id, in.SecretString, in.VersionStages...)
 	} else if old != in.SecretString && !s.Binary {
 		awsError(w, "ResourceExistsException", "the version exists with another value")
