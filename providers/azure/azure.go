@@ -4,18 +4,18 @@
 // after itself. If it turns out to have covered another writer's version, it
 // puts that value back and reports a conflict. Callers thus see what a
 // compare-and-swap would give them, though readers may briefly see both values.
+// Where it cannot tell what to put back, it reports [providers.ErrCovered].
 package azure
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"maps"
 	"regexp"
 	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/security/keyvault/azsecrets"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/providers"
@@ -24,14 +24,16 @@ import (
 const (
 	rotationTag = "keyrelay-rotation"
 	maxTags     = 15
+	minLifetime = 24 * time.Hour
 )
 
 var validName = regexp.MustCompile(`^[A-Za-z0-9-]+$`)
 
 // A Store is one key vault.
 type Store struct {
-	client  *azsecrets.Client
-	backend string
+	client   *azsecrets.Client
+	backend  string
+	lifetime time.Duration
 }
 
 // Resolve implements [providers.Provider].
@@ -51,7 +53,10 @@ func (s *Store) Read(ctx context.Context, ref providers.Ref) (providers.Snapshot
 	replace := func(ctx context.Context, key apikey.Key, rotation string) error {
 		next := secret
 		next.Value = new(providers.Merge(textOf(secret), ref.Field, key))
-		next.Attributes = nil // the old key's expiry is not the new one's
+		next.Attributes = nil
+		if lifetime := cmp.Or(s.lifetime, lifetimeOf(secret)); lifetime > 0 {
+			next.Attributes = &azsecrets.SecretAttributes{Expires: new(time.Now().Add(lifetime))}
+		}
 		next.Tags = map[string]*string{}
 		maps.Copy(next.Tags, secret.Tags)
 		delete(next.Tags, rotationTag)
@@ -60,7 +65,21 @@ func (s *Store) Read(ctx context.Context, ref providers.Ref) (providers.Snapshot
 		}
 		return s.swap(ctx, ref, versionOf(secret.ID), next)
 	}
-	return providers.Snapshot{Value: providers.Inspect(textOf(secret), ref.Field), Version: versionOf(secret.ID), Replace: replace}, nil
+	snapshot := providers.Snapshot{Value: providers.Inspect(textOf(secret), ref.Field), Version: versionOf(secret.ID), Replace: replace}
+	if lifetime := lifetimeOf(secret); lifetime > 0 {
+		snapshot.RenewAt = secret.Attributes.Expires.Add(-lifetime / 10)
+	}
+	return snapshot, nil
+}
+
+// lifetimeOf returns how long a version was given to live, or zero for ever. The hours
+// are rounded, because the expiry was set by another clock than the time of creation.
+func lifetimeOf(secret azsecrets.Secret) time.Duration {
+	a := secret.Attributes
+	if a == nil || a.Expires == nil || a.Created == nil || a.Expires.Before(*a.Created) {
+		return 0
+	}
+	return max(a.Expires.Sub(*a.Created).Round(time.Hour), minLifetime)
 }
 
 // ReadVersion implements [providers.Provider].
@@ -74,69 +93,26 @@ func (s *Store) ReadVersion(ctx context.Context, ref providers.Ref, version prov
 
 // Preflight implements [providers.Provider].
 func (s *Store) Preflight(ctx context.Context, ref providers.Ref) ([]string, error) {
-	secret, _, err := s.survey(ctx, ref)
+	secret, err := s.get(ctx, ref, "")
 	if err != nil {
 		return nil, err
 	}
-	warnings := []string{providers.NotProven("Key Vault cannot test " + actionSet + " without making a version")}
+	if _, err := s.versions(ctx, ref); err != nil {
+		return nil, err
+	}
+	warnings := []string{providers.NotProven("Key Vault cannot test " + actionSet + ", or a policy on expiry, without making a version")}
 	if a := secret.Attributes; a != nil && a.Expires != nil && a.Expires.Before(time.Now()) {
-		warnings = append(warnings, "the current version has expired, and some readers skip it; a rotation writes one that does not expire")
+		warnings = append(warnings, "the current version has expired, and some readers skip it; a rotation writes a fresh one")
 	}
-	return warnings, nil
-}
-
-func (s *Store) swap(ctx context.Context, ref providers.Ref, from providers.Version, next azsecrets.Secret) error {
-	latest, known, err := s.survey(ctx, ref)
-	if err != nil {
-		return err
-	} else if versionOf(latest.ID) != from {
-		return providers.ErrConflict
-	}
-	ours, err := s.set(ctx, ref, next)
-	if err != nil {
-		return err
-	}
-	latest, all, err := s.survey(ctx, ref)
-	if err != nil {
-		return err
-	}
-	var intruder providers.Version
-	for version, created := range all {
-		if _, old := known[version]; !old && version != ours && (intruder == "" || created.After(all[intruder])) {
-			intruder = version
+	if secret.ID == nil {
+		// A soft-deleted secret reads as missing, yet its name cannot be written.
+		if _, err := s.client.GetDeletedSecret(ctx, ref.Path, nil); err == nil {
+			return nil, errSoftDeleted
+		} else if !isNotFound(err) {
+			warnings = append(warnings, providers.NotProven("the name may be soft-deleted: "+explain(err, actionList).Error()))
 		}
 	}
-	switch {
-	case intruder == "":
-		return nil
-	case versionOf(latest.ID) != ours:
-		return providers.ErrConflict // theirs came after ours, and stands
-	}
-	return s.uncover(ctx, ref, intruder, next)
-}
-
-// uncover makes another writer's version current again, after ours covered it.
-func (s *Store) uncover(ctx context.Context, ref providers.Ref, version providers.Version, ours azsecrets.Secret) error {
-	theirs, err := s.get(ctx, ref, version)
-	if err == nil && textOf(theirs) == textOf(ours) {
-		return nil
-	}
-	if err == nil {
-		_, err = s.set(ctx, ref, theirs)
-	}
-	if err != nil {
-		return fmt.Errorf("our write covered another writer's version, which could not be put back: %w", err)
-	}
-	return providers.ErrConflict
-}
-
-// survey returns the current version, and when each version was made.
-func (s *Store) survey(ctx context.Context, ref providers.Ref) (latest azsecrets.Secret, all map[providers.Version]time.Time, err error) {
-	var calls errgroup.Group
-	calls.Go(func() (err error) { latest, err = s.get(ctx, ref, ""); return err })
-	calls.Go(func() (err error) { all, err = s.versions(ctx, ref); return err })
-	err = calls.Wait()
-	return latest, all, err
+	return warnings, nil
 }
 
 // get returns a zero Secret for one that does not exist.
@@ -155,26 +131,6 @@ func (s *Store) set(ctx context.Context, ref providers.Ref, secret azsecrets.Sec
 	}
 	reply, err := s.client.SetSecret(ctx, ref.Path, parameters, nil)
 	return versionOf(reply.ID), explain(err, actionSet)
-}
-
-func (s *Store) versions(ctx context.Context, ref providers.Ref) (map[providers.Version]time.Time, error) {
-	all := map[providers.Version]time.Time{}
-	for pages := s.client.NewListSecretPropertiesVersionsPager(ref.Path, nil); pages.More(); {
-		page, err := pages.NextPage(ctx)
-		if isNotFound(err) {
-			break
-		} else if err != nil {
-			return nil, explain(err, actionList)
-		}
-		for _, item := range page.Value {
-			var created time.Time
-			if item.Attributes != nil && item.Attributes.Created != nil {
-				created = *item.Attributes.Created
-			}
-			all[versionOf(item.ID)] = created
-		}
-	}
-	return all, nil
 }
 
 func versionOf(id *azsecrets.ID) providers.Version {

@@ -38,7 +38,10 @@ func start(t *testing.T) (*standin.Azure, *azure.Store) {
 
 func TestConformance(t *testing.T) {
 	server, store := start(t)
-	providertest.Run(t, providertest.Backend{Provider: store, Put: server.Put, Get: server.Get, LoseReplies: server.LoseReplies})
+	faults := server.Faults("getSecret", "setSecret", "readMetadata")
+	faults["a policy on expiry"] = func(name string) { server.Edit(name, func(s *standin.AzureSecret) { s.NeedsExpiry = true }) }
+	faults["a soft deletion"] = func(name string) { server.Edit(name, func(s *standin.AzureSecret) { s.Deleted = true }) }
+	providertest.Run(t, providertest.Backend{Provider: store, Put: server.Put, Get: server.Get, LoseReplies: server.LoseReplies, Faults: faults, Heal: server.Heal})
 }
 
 func TestPutsBackAValueThatItsWriteCovered(t *testing.T) {
@@ -54,7 +57,7 @@ func TestPutsBackAValueThatItsWriteCovered(t *testing.T) {
 	}
 }
 
-func TestCarriesTagsAndContentTypeButNotTheExpiry(t *testing.T) {
+func TestCarriesTagsAndContentTypeButNotAnExpiryThatHasPassed(t *testing.T) {
 	server, store := start(t)
 	server.Put(ref.Path, "old")
 	server.Edit(ref.Path, func(s *standin.AzureSecret) {

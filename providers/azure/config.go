@@ -8,6 +8,7 @@ import (
 	"os"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
 	azlog "github.com/Azure/azure-sdk-for-go/sdk/azcore/log"
@@ -16,12 +17,16 @@ import (
 	"github.com/Azure/azure-sdk-for-go/sdk/security/keyvault/azsecrets"
 
 	"github.com/keyrelay/keyrelay/internal/outbound"
+	"github.com/keyrelay/keyrelay/internal/schedule"
 	"github.com/keyrelay/keyrelay/providers"
 )
 
 // Config describes one key vault.
 type Config struct {
 	URL string `yaml:"url"`
+	// Lifetime, such as "90d", is how long a version lasts that Keyrelay writes. By
+	// default it is that of the version before.
+	Lifetime string `yaml:"lifetime"`
 
 	Credential   Credential       `yaml:"credential"`
 	TenantID     string           `yaml:"tenant_id"`
@@ -72,12 +77,19 @@ func New(_ context.Context, config Config) (*Store, error) {
 }
 
 func open(config Config, credential azcore.TokenCredential, transport policy.Transporter) (*Store, error) {
+	var lifetime time.Duration
+	if config.Lifetime != "" {
+		var err error
+		if lifetime, err = schedule.ParseDuration(config.Lifetime); err != nil || lifetime < minLifetime {
+			return nil, errors.New(`lifetime must be a day or more, such as "90d"`)
+		}
+	}
 	client, err := azsecrets.NewClient(config.URL, credential, &azsecrets.ClientOptions{
 		// Each retry of a write would make another version.
 		ClientOptions:                        azcore.ClientOptions{Transport: transport, Retry: policy.RetryOptions{MaxRetries: -1}},
 		DisableChallengeResourceVerification: config.VerifyChallenge != nil && !*config.VerifyChallenge,
 	})
-	return &Store{client: client, backend: strings.ToLower(strings.TrimSuffix(config.URL, "/"))}, err
+	return &Store{client: client, lifetime: lifetime, backend: strings.ToLower(strings.TrimSuffix(config.URL, "/"))}, err
 }
 
 func (c Config) credential(transport policy.Transporter) (azcore.TokenCredential, error) {

@@ -8,6 +8,8 @@ import (
 
 	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
 	"github.com/Azure/azure-sdk-for-go/sdk/azcore/runtime"
+
+	"github.com/keyrelay/keyrelay/providers"
 )
 
 // The data actions that the calls need.
@@ -17,7 +19,11 @@ const (
 	actionList = "Microsoft.KeyVault/vaults/secrets/readMetadata/action"
 )
 
-var errDisabled = errors.New(`the secret's current version is disabled; enable it with "az keyvault secret set-attributes --enabled true"`)
+var (
+	errDisabled    = errors.New(`the secret's current version is disabled; enable it with "az keyvault secret set-attributes --enabled true"`)
+	errSoftDeleted = errors.New(`the secret is soft-deleted; recover it with "az keyvault secret recover"`)
+	errSameSecond  = errors.New("they were made in one second, so the newest is not known")
+)
 
 func isNotFound(err error) bool {
 	reply, ok := errors.AsType[*azcore.ResponseError](err)
@@ -41,15 +47,19 @@ func explain(err error, action string) error {
 	}
 	switch inner := body.Error.InnerError.Code; {
 	case inner == "ObjectIsDeletedButRecoverable", inner == "ObjectIsBeingDeleted":
-		return errors.New(`the secret is soft-deleted; recover it with "az keyvault secret recover"`)
+		err = errSoftDeleted
 	case inner == "SecretDisabled":
-		return errDisabled
+		err = errDisabled
 	case inner == "ForbiddenByFirewall", inner == "ForbiddenByConnection":
-		return errors.New("the vault's firewall refuses this address; add it to the vault's network rules")
+		err = errors.New("the vault's firewall refuses this address; add it to the vault's network rules")
+	case inner == "ForbiddenByGovernancePolicy":
+		err = errors.New(`an Azure Policy denies the write; if it is about expiry, give the store a "lifetime" that it allows`)
 	case reply.StatusCode == http.StatusForbidden:
-		return fmt.Errorf("permission denied: the identity's role must allow %s", action)
+		err = fmt.Errorf("permission denied: the identity's role must allow %s", action)
 	case reply.StatusCode == http.StatusTooManyRequests:
-		return errors.New("throttled by Key Vault; if this lasts, find what else calls this vault")
+		err = errors.New("throttled by Key Vault; if this lasts, find what else calls this vault")
+	default:
+		err = fmt.Errorf("got %d %s from Key Vault", reply.StatusCode, reply.ErrorCode)
 	}
-	return fmt.Errorf("got %d %s from Key Vault: %s", reply.StatusCode, reply.ErrorCode, body.Error.Message)
+	return providers.Said(err, "Key Vault", body.Error.Message)
 }

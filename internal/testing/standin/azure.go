@@ -29,6 +29,8 @@ type Azure struct {
 type AzureSecret struct {
 	Versions []AzureVersion // oldest first
 	Deleted  bool
+
+	NeedsExpiry bool // a policy denies a version that has none
 }
 
 // An AzureVersion is one version of a secret.
@@ -104,7 +106,7 @@ func (a *Azure) classify(r *http.Request) Call {
 		return Call{Op: "setSecret", Write: true}
 	case r.Method != http.MethodGet:
 		return Call{Op: r.Method, Write: true}
-	case strings.HasSuffix(r.URL.Path, "/versions"):
+	case strings.HasSuffix(r.URL.Path, "/versions"), strings.HasPrefix(r.URL.Path, "/deletedsecrets/"):
 		return Call{Op: "readMetadata"}
 	}
 	return Call{Op: "getSecret"}
@@ -117,6 +119,10 @@ func azureError(w http.ResponseWriter, status int, inner string) {
 }
 
 func (a *Azure) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if name, ok := strings.CutPrefix(r.URL.Path, "/deletedsecrets/"); ok {
+		a.getDeleted(w, name)
+		return
+	}
 	path, isSecret := strings.CutPrefix(r.URL.Path, "/secrets/")
 	if !isSecret {
 		a.login(w, r)
@@ -130,7 +136,9 @@ func (a *Azure) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case op == "setSecret" && s.Deleted:
 		azureError(w, http.StatusConflict, "ObjectIsDeletedButRecoverable")
 	case op == "setSecret":
-		if next, ok := decode[AzureVersion](w, r); ok {
+		if next, ok := decode[AzureVersion](w, r); ok && s.NeedsExpiry && next.Attributes.Expires == 0 {
+			azureError(w, http.StatusForbidden, "ForbiddenByGovernancePolicy")
+		} else if ok {
 			s.add(next)
 			reply(w, http.StatusOK, a.bundle(name, *s.Latest()))
 		}
@@ -154,6 +162,14 @@ func (a *Azure) get(w http.ResponseWriter, name, id string, s *AzureSecret) {
 		azureError(w, http.StatusForbidden, "SecretDisabled")
 	} else {
 		reply(w, http.StatusOK, a.bundle(name, s.Versions[i]))
+	}
+}
+
+func (a *Azure) getDeleted(w http.ResponseWriter, name string) {
+	if a.secret(name).Deleted {
+		reply(w, http.StatusOK, object{"recoveryId": a.URL + "/deletedsecrets/" + name})
+	} else {
+		azureError(w, http.StatusNotFound, "SecretNotFound")
 	}
 }
 

@@ -40,7 +40,7 @@ type generatedAzure struct {
 // share with its client in process.
 func (g generatedAzure) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if !strings.HasPrefix(r.URL.Path, "/secrets/") {
-		g.login(w, r)
+		g.Azure.ServeHTTP(w, r)
 		return
 	}
 	method := map[string]string{"setSecret": "SetSecret", "readMetadata": "NewListSecretPropertiesVersionsPager", "getSecret": "GetSecret"}[g.classify(r).Op]
