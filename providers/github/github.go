@@ -1,17 +1,15 @@
-// Package github keeps keys in GitHub Actions secrets, of a repository or of one
-// of its environments. A value is sealed to GitHub's public key, and can neither
-// be read back nor written on a condition.
+// Package github keeps keys in GitHub Actions secrets: of an organisation, a
+// repository, or one of its environments. A value is sealed to GitHub's public
+// key, and can neither be read back nor written on a condition.
 package github
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/base64"
 	"errors"
 	"fmt"
 	"net/http"
-	"os"
 	"regexp"
 	"strings"
 
@@ -19,43 +17,18 @@ import (
 	"golang.org/x/crypto/nacl/box"
 
 	"github.com/keyrelay/keyrelay/apikey"
-	"github.com/keyrelay/keyrelay/internal/outbound"
-	"github.com/keyrelay/keyrelay/internal/redact"
 	"github.com/keyrelay/keyrelay/providers"
 )
 
-// Config describes a GitHub server.
-type Config struct {
-	Token providers.Secret `yaml:"token"` // GITHUB_TOKEN by default
-	URL   string           `yaml:"url"`   // of the API; for Enterprise Server it ends in /api/v3
-}
-
-// A Store is the repositories that one token reaches.
+// A Store is the secrets that one token or one app's installation reaches.
 type Store struct {
 	actions *sdk.ActionsService
 	url     string
 }
 
-// New returns a Store without calling GitHub.
-func New(_ context.Context, config Config) (*Store, error) {
-	token := strings.TrimSpace(cmp.Or(string(config.Token), os.Getenv("GITHUB_TOKEN")))
-	if token == "" {
-		return nil, errors.New("no token: give the store one, or set GITHUB_TOKEN")
-	}
-	redact.Register(token)
-	base := strings.TrimSuffix(cmp.Or(config.URL, "https://api.github.com"), "/") + "/"
-	if err := providers.CheckURL("url", base); err != nil {
-		return nil, err
-	}
-	client, err := sdk.NewClient(sdk.WithHTTPClient(outbound.Client(outbound.Transport())), sdk.WithAuthToken(token), sdk.WithURLs(&base, &base))
-	if err != nil {
-		return nil, err
-	}
-	return &Store{client.Actions, base}, nil
-}
+var validPath = regexp.MustCompile(`^([\w-]+)/(?:([\w.-]+)/(?:([^/]+)/)?)?([A-Za-z_]\w*)$`)
 
-var validPath = regexp.MustCompile(`^([\w-]+)/([\w.-]+)/(?:([\w. -]+)/)?([A-Za-z_]\w*)$`)
-
+// A secret with no repo is an organisation's.
 type secret struct{ owner, repo, environment, name string }
 
 func parse(ref providers.Ref) secret {
@@ -67,7 +40,7 @@ func parse(ref providers.Ref) secret {
 func (s *Store) Resolve(ref providers.Ref) (providers.Place, error) {
 	switch {
 	case !validPath.MatchString(ref.Path) || strings.HasPrefix(strings.ToUpper(parse(ref).name), "GITHUB_"):
-		return providers.Place{}, errors.New(`a GitHub path is "owner/repo/NAME" or "owner/repo/environment/NAME", and NAME cannot start with GITHUB_`)
+		return providers.Place{}, errors.New(`a GitHub path is "organisation/NAME", "owner/repo/NAME" or "owner/repo/environment/NAME", and NAME cannot start with GITHUB_`)
 	case ref.Field != "":
 		return providers.Place{}, errors.New(`a GitHub secret cannot be read, so its other fields would be lost; remove "field"`)
 	}
@@ -77,9 +50,12 @@ func (s *Store) Resolve(ref providers.Ref) (providers.Place, error) {
 // Read implements [providers.Provider]. It learns only whether the secret exists.
 func (s *Store) Read(ctx context.Context, ref providers.Ref) (found providers.Snapshot, err error) {
 	at := parse(ref)
-	if at.environment == "" {
+	switch {
+	case at.repo == "":
+		_, _, err = s.actions.GetOrgSecret(ctx, at.owner, at.name)
+	case at.environment == "":
 		_, _, err = s.actions.GetRepoSecret(ctx, at.owner, at.repo, at.name)
-	} else {
+	default:
 		_, _, err = s.actions.GetEnvSecret(ctx, at.owner, at.repo, at.environment, at.name)
 	}
 	if err == nil {
@@ -98,19 +74,50 @@ func (s *Store) ReadVersion(context.Context, providers.Ref, providers.Version) (
 
 // Preflight implements [providers.Provider].
 func (s *Store) Preflight(ctx context.Context, ref providers.Ref) ([]string, error) {
-	if _, err := s.publicKey(ctx, parse(ref)); err != nil {
-		return nil, parse(ref).explain(err)
+	at := parse(ref)
+	_, err := s.publicKey(ctx, at)
+	if err == nil && at.repo == "" {
+		_, err = s.sharing(ctx, at)
+	}
+	if err != nil {
+		return nil, at.explain(err)
 	}
 	return []string{providers.NotProven("GitHub cannot test a write without making one")}, nil
 }
 
 func (s *Store) publicKey(ctx context.Context, at secret) (key *sdk.PublicKey, err error) {
-	if at.environment == "" {
+	switch {
+	case at.repo == "":
+		key, _, err = s.actions.GetOrgPublicKey(ctx, at.owner)
+	case at.environment == "":
 		key, _, err = s.actions.GetRepoPublicKey(ctx, at.owner, at.repo)
-	} else {
+	default:
 		key, _, err = s.actions.GetEnvPublicKey(ctx, at.owner, at.repo, at.environment)
 	}
 	return key, err
+}
+
+// sharing returns which repositories may use an organisation's secret. Every write must
+// say that anew, and it is not Keyrelay's to decide, so the secret must exist already.
+func (s *Store) sharing(ctx context.Context, at secret) (request sdk.SecretOrgRequest, err error) {
+	about, _, err := s.actions.GetOrgSecret(ctx, at.owner, at.name)
+	if status(err) == http.StatusNotFound {
+		return request, fmt.Errorf(`the organisation has no such secret; make it, and choose its repositories, with "gh secret set %s --org %s"`, at.name, at.owner)
+	} else if err != nil {
+		return request, err
+	}
+	request.Visibility = about.Visibility
+	for page := 1; page != 0 && about.Visibility == "selected"; {
+		listed, reply, err := s.actions.ListSelectedReposForOrgSecret(ctx, at.owner, at.name, &sdk.ListOptions{Page: page, PerPage: 100})
+		if err != nil {
+			return request, err
+		}
+		for _, repository := range listed.Repositories {
+			request.SelectedRepositoryIDs = append(request.SelectedRepositoryIDs, repository.GetID())
+		}
+		page = reply.NextPage
+	}
+	return request, nil
 }
 
 func (s *Store) put(ctx context.Context, at secret, key apikey.Key) error {
@@ -127,31 +134,17 @@ func (s *Store) put(ctx context.Context, at secret, key apikey.Key) error {
 		return err
 	}
 	body := sdk.SecretRequest{KeyID: public.GetKeyID(), EncryptedValue: base64.StdEncoding.EncodeToString(sealed)}
-	if at.environment == "" {
+	switch {
+	case at.repo == "":
+		var shared sdk.SecretOrgRequest
+		if shared, err = s.sharing(ctx, at); err == nil {
+			shared.KeyID, shared.EncryptedValue = body.KeyID, body.EncryptedValue
+			_, err = s.actions.CreateOrUpdateOrgSecret(ctx, at.owner, at.name, shared)
+		}
+	case at.environment == "":
 		_, err = s.actions.CreateOrUpdateRepoSecret(ctx, at.owner, at.repo, at.name, body)
-	} else {
+	default:
 		_, err = s.actions.CreateOrUpdateEnvSecret(ctx, at.owner, at.repo, at.environment, at.name, body)
-	}
-	return err
-}
-
-func status(err error) int {
-	if reply, ok := errors.AsType[*sdk.ErrorResponse](err); ok {
-		return reply.Response.StatusCode
-	}
-	return 0
-}
-
-func (at secret) explain(err error) error {
-	permission := "Secrets"
-	if at.environment != "" {
-		permission = "Environments"
-	}
-	switch status(err) {
-	case http.StatusUnauthorized, http.StatusForbidden, http.StatusNotFound:
-		return fmt.Errorf("not found or permission denied: the token needs %q (read and write) on %s/%s, and an environment must exist already", permission, at.owner, at.repo)
-	case http.StatusTooManyRequests:
-		return errors.New("throttled by GitHub; if this lasts, find what else uses the token")
 	}
 	return err
 }

@@ -1,6 +1,14 @@
 package github_test
 
 import (
+	"crypto/rand"
+	"crypto/rsa"
+	"crypto/x509"
+	"encoding/pem"
+	"net/http"
+	"os"
+	"path/filepath"
+	"slices"
 	"testing"
 
 	"github.com/keyrelay/keyrelay/internal/testing/keytest"
@@ -19,8 +27,8 @@ func start(t *testing.T) (*standin.GitHub, *github.Store) {
 
 func TestConformance(t *testing.T) {
 	server, store := start(t)
-	for _, prefix := range []string{"acme/shop/", "acme/shop/live site/"} {
-		providertest.Run(t, providertest.Backend{Provider: store, Prefix: prefix, Put: server.Put, Get: server.Get, LoseReplies: server.LoseReplies})
+	for _, prefix := range []string{"acme/shop/", "acme/shop/live site/", "acme/shop/prod (eu) #1?/"} {
+		providertest.Run(t, providertest.Backend{Provider: store, Prefix: prefix, Put: server.Put, Get: server.Get, LoseReplies: server.LoseReplies, Faults: server.Faults("PUT"), Heal: server.Heal})
 	}
 }
 
@@ -35,5 +43,52 @@ func TestNamesWhatIsWrong(t *testing.T) {
 		{Path: "KEY"}:                       "owner/repo/NAME",
 	} {
 		providertest.WantError(t, providertest.Write(t, store, ref, keytest.New()), want)
+	}
+}
+
+func TestPreflightNamesEachRefusalAndKeepsItsWords(t *testing.T) {
+	for want, c := range map[string]struct {
+		status        int
+		header, value string
+	}{
+		"expired or been revoked": {http.StatusUnauthorized, "", ""},
+		"SAML single sign-on":     {http.StatusForbidden, "X-GitHub-SSO", "required; url=https://github.example/sso"},
+		"renamed or moved":        {http.StatusMovedPermanently, "Location", "/repositories/1/actions/secrets/public-key"},
+		"throttled":               {http.StatusForbidden, "X-RateLimit-Remaining", "0"},
+		"GitHub said: its words":  {http.StatusForbidden, "", ""},
+	} {
+		server, store := start(t)
+		server.Answer(c.status, "its words", c.header, c.value)
+		_, err := store.Preflight(t.Context(), providers.Ref{Path: "acme/shop/KEY"})
+		providertest.WantError(t, err, want)
+	}
+}
+
+func TestAnOrganisationSecretKeepsItsRepositories(t *testing.T) {
+	server, store := start(t)
+	ref := providers.Ref{Path: "acme/KEY"}
+	providertest.WantError(t, providertest.Write(t, store, ref, keytest.New()), "gh secret set KEY --org acme")
+	_, err := store.Preflight(t.Context(), ref)
+	providertest.WantError(t, err, "gh secret set KEY --org acme")
+	for _, want := range []standin.GitHubSharing{{Visibility: "private"}, {Visibility: "selected", Repositories: []int64{7, 8, 9}}} {
+		server.Share(ref.Path, want)
+		key := keytest.New()
+		providertest.WantError(t, providertest.Write(t, store, ref, key), "")
+		if got := server.Sharing(ref.Path); got.Visibility != want.Visibility || !slices.Equal(got.Repositories, want.Repositories) || server.Get(ref.Path) != key.Reveal() {
+			t.Errorf("shared with %v, want %v and the new key", got, want)
+		}
+	}
+}
+
+func TestLogsInAsAnApp(t *testing.T) {
+	server, file := standin.NewGitHub(t), filepath.Join(t.TempDir(), "app.pem")
+	key, err := rsa.GenerateKey(rand.Reader, 2048)
+	providertest.WantError(t, err, "")
+	server.InstallApp(&key.PublicKey)
+	providertest.WantError(t, os.WriteFile(file, pem.EncodeToMemory(&pem.Block{Type: "RSA PRIVATE KEY", Bytes: x509.MarshalPKCS1PrivateKey(key)}), 0o600), "")
+	for id, want := range map[string]string{"1": "", "3": "logging in as the GitHub App"} {
+		store, err := github.New(t.Context(), github.Config{URL: server.URL, App: &github.App{ID: id, InstallationID: 2, PrivateKeyFile: file}})
+		providertest.WantError(t, err, "")
+		providertest.WantError(t, providertest.Write(t, store, providers.Ref{Path: "acme/shop/KEY"}, keytest.New()), want)
 	}
 }

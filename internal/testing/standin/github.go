@@ -2,10 +2,16 @@ package standin
 
 import (
 	"crypto/rand"
+	"crypto/rsa"
+	"fmt"
 	"net/http"
 	"regexp"
+	"strconv"
+	"strings"
 	"testing"
+	"time"
 
+	"github.com/golang-jwt/jwt/v5"
 	"golang.org/x/crypto/nacl/box"
 )
 
@@ -14,12 +20,70 @@ type GitHub struct {
 	Server
 	Token           string
 	public, private *[32]byte
-	secrets         map[string]string // by "owner/repo/NAME" or "owner/repo/environment/NAME"
+	secrets         map[string]string        // by "owner/repo/NAME" or "owner/repo/environment/NAME"
+	shared          map[string]GitHubSharing // organisation secrets, by "org/NAME"
+	answer          http.HandlerFunc
+	appKey          *rsa.PublicKey
+}
+
+// GitHubSharing says which repositories may use an organisation's secret.
+type GitHubSharing struct {
+	Visibility   string  `json:"visibility"`
+	Repositories []int64 `json:"selected_repository_ids"`
+}
+
+// Share makes an organisation's secret.
+func (g *GitHub) Share(path string, with GitHubSharing) {
+	g.edit(func() { g.secrets[path], g.shared[path] = "", with })
+}
+
+// Sharing returns who may use an organisation's secret.
+func (g *GitHub) Sharing(path string) (with GitHubSharing) {
+	g.edit(func() { with = g.shared[path] })
+	return with
+}
+
+// Answer gives every call the same reply, with a header if one is named.
+func (g *GitHub) Answer(status int, message, header, value string) {
+	g.edit(func() {
+		g.answer = func(w http.ResponseWriter, _ *http.Request) {
+			if header != "" {
+				w.Header().Set(header, value)
+			}
+			reply(w, status, object{"message": message})
+		}
+	})
+}
+
+// InstallApp gives Token to app 1, as installation 2, if it signs with this key.
+func (g *GitHub) InstallApp(key *rsa.PublicKey) { g.edit(func() { g.appKey = key }) }
+
+func (g *GitHub) logInApp(w http.ResponseWriter, r *http.Request) {
+	signed := strings.TrimPrefix(r.Header.Get("Authorization"), "Bearer ")
+	if _, err := jwt.Parse(signed, func(*jwt.Token) (any, error) { return g.appKey, nil }, jwt.WithIssuer("1")); err != nil {
+		reply(w, http.StatusUnauthorized, object{"message": "A JSON web token could not be decoded"})
+		return
+	}
+	reply(w, http.StatusCreated, object{"token": g.Token, "expires_at": time.Now().Add(time.Hour)})
+}
+
+// listRepositories gives one repository a page.
+func (g *GitHub) listRepositories(w http.ResponseWriter, r *http.Request, ids []int64) {
+	page, _ := strconv.Atoi(r.URL.Query().Get("page"))
+	page = max(page, 1)
+	if page < len(ids) {
+		w.Header().Set("Link", fmt.Sprintf(`<%s%s?page=%d>; rel="next"`, g.URL, r.URL.Path, page+1))
+	}
+	listed := []object{}
+	if page <= len(ids) {
+		listed = append(listed, object{"id": ids[page-1]})
+	}
+	reply(w, http.StatusOK, object{"total_count": len(ids), "repositories": listed})
 }
 
 // NewGitHub starts a GitHub that lasts as long as the test.
 func NewGitHub(t testing.TB) *GitHub {
-	g := &GitHub{Token: rand.Text(), secrets: map[string]string{}}
+	g := &GitHub{Token: rand.Text(), secrets: map[string]string{}, shared: map[string]GitHubSharing{}}
 	g.public, g.private, _ = box.GenerateKey(rand.Reader)
 	g.start(t, g)
 	return g
@@ -40,11 +104,19 @@ func (g *GitHub) refuse(w http.ResponseWriter, how Refusal) {
 	reply(w, how.status(), object{"message": "refused"})
 }
 
-var githubRoute = regexp.MustCompile(`^/repos/([^/]+/[^/]+)/(?:actions|environments(/[^/]+))/secrets/([^/]+)$`)
+var githubRoute = regexp.MustCompile(`^/(?:repos|orgs)/([^/]+(?:/[^/]+)??)/(?:actions|environments(/[^/]+))/secrets/([^/]+)(/repositories)?$`)
 
 func (g *GitHub) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	parts := githubRoute.FindStringSubmatch(r.URL.Path)
-	if parts == nil || r.Header.Get("Authorization") != "Bearer "+g.Token {
+	_, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+	switch {
+	case g.answer != nil:
+		g.answer(w, r)
+		return
+	case r.URL.Path == "/app/installations/2/access_tokens":
+		g.logInApp(w, r)
+		return
+	case parts == nil || token != g.Token:
 		g.refuse(w, Denied)
 		return
 	}
@@ -54,8 +126,10 @@ func (g *GitHub) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		reply(w, http.StatusOK, object{"key_id": parts[1] + parts[2], "key": g.public[:]})
 	case r.Method == http.MethodPut:
 		g.put(w, r, path, parts[1]+parts[2])
+	case parts[4] != "":
+		g.listRepositories(w, r, g.shared[path].Repositories)
 	case exists:
-		reply(w, http.StatusOK, object{"name": parts[3]})
+		reply(w, http.StatusOK, object{"name": parts[3], "visibility": g.shared[path].Visibility})
 	default:
 		reply(w, http.StatusNotFound, object{"message": "Not Found"})
 	}
@@ -63,11 +137,12 @@ func (g *GitHub) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 func (g *GitHub) put(w http.ResponseWriter, r *http.Request, path, keyID string) {
 	body, ok := decode[struct {
+		GitHubSharing
 		KeyID  string `json:"key_id"`
 		Sealed []byte `json:"encrypted_value"`
 	}](w, r)
 	if text, opened := box.OpenAnonymous(nil, body.Sealed, g.public, g.private); opened && body.KeyID == keyID {
-		g.secrets[path] = string(text)
+		g.secrets[path], g.shared[path] = string(text), body.GitHubSharing
 		w.WriteHeader(http.StatusNoContent)
 	} else if ok {
 		reply(w, http.StatusUnprocessableEntity, object{"message": "not sealed to this key"})
