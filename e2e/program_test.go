@@ -6,6 +6,7 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"os/signal"
 	"regexp"
 	"strings"
 	"syscall"
@@ -28,6 +29,13 @@ func TestMain(m *testing.M) {
 		}
 		for name, value := range map[string]string{"AWS_CONFIG_FILE": os.DevNull, "AWS_SHARED_CREDENTIALS_FILE": os.DevNull, "AWS_EC2_METADATA_DISABLED": "true"} {
 			_ = os.Setenv(name, value)
+		}
+		// Under nohup or in the background, the programs that tests start would inherit an
+		// ignored signal. One that is caught here has its default effect there.
+		for _, s := range []os.Signal{syscall.SIGHUP, syscall.SIGINT} {
+			if signal.Ignored(s) {
+				signal.Notify(make(chan os.Signal, 1), s)
+			}
 		}
 	}
 	testscript.Main(m, map[string]func(){"keyrelay": func() { os.Exit(cli.Main()) }})
