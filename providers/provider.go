@@ -52,6 +52,14 @@ type Provider interface {
 	Preflight(context.Context, Ref) (warnings []string, err error)
 }
 
+// An Identifier is a Provider whose Resolve has to guess at some spellings, because
+// only the store knows which secret they mean.
+type Identifier interface {
+	// Identify asks the store, and returns the Place with its true Backend and Name.
+	// It is needed only for a Place whose Name is not its Path.
+	Identify(context.Context, Place) (Place, error)
+}
+
 // A Ref points into a store. With no Field, the whole value is the key.
 type Ref struct {
 	Path  string

@@ -2,6 +2,7 @@ package rotation
 
 import (
 	"context"
+	"iter"
 	"time"
 
 	"github.com/keyrelay/keyrelay/apikey"
@@ -18,6 +19,7 @@ type Ledger interface {
 	// that shop, and queues the shop's Outbox in the same one.
 	Update(ctx context.Context, name shop.Name, change func(*shop.Shop) error) error
 	Shop(context.Context, shop.Name) (*shop.Shop, error)
+	AllShops(context.Context) iter.Seq2[*shop.Shop, error]
 	// Head is never older than the last commit on any node.
 	Head(context.Context, shop.Name) (shop.Head, error)
 	// Rotation returns ErrNoRotation if there is none.

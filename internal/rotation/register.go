@@ -14,7 +14,7 @@ import (
 
 // PutShop registers a shop, or changes it. New locations get the current key.
 func (e *Engine) PutShop(ctx context.Context, name shop.Name, spec shop.Spec) (*shop.Shop, error) {
-	reservations, err := e.resolve(name, &spec)
+	reservations, err := e.resolve(ctx, name, &spec)
 	if err != nil {
 		return nil, err
 	}
@@ -56,7 +56,7 @@ func (e *Engine) DeleteShop(ctx context.Context, name shop.Name, force bool) err
 }
 
 // resolve checks a spec, fills in its defaults, and returns what it reserves.
-func (e *Engine) resolve(name shop.Name, spec *shop.Spec) ([]shop.Reservation, error) {
+func (e *Engine) resolve(ctx context.Context, name shop.Name, spec *shop.Spec) ([]shop.Reservation, error) {
 	if err := shop.CheckName("name", name); err != nil {
 		return nil, err
 	}
@@ -80,7 +80,7 @@ func (e *Engine) resolve(name shop.Name, spec *shop.Spec) ([]shop.Reservation, e
 			return nil, shop.BadField("schedule", "%w", err)
 		}
 	}
-	return e.stores.reserve(spec.Locations)
+	return e.reserve(ctx, name, spec.Locations)
 }
 
 func notConfigured[Key ~string, T any](field string, name Key, configured map[Key]T) error {

@@ -9,11 +9,7 @@ package aws
 import (
 	"context"
 	"crypto/sha256"
-	"errors"
-	"fmt"
-	"regexp"
 	"slices"
-	"strings"
 
 	sdk "github.com/aws/aws-sdk-go-v2/aws"
 	"github.com/aws/aws-sdk-go-v2/aws/arn"
@@ -29,32 +25,12 @@ const (
 	staged  = "KEYRELAY" // not AWSPENDING, which belongs to AWS's own rotation
 )
 
-var (
-	validName = regexp.MustCompile(`^[A-Za-z0-9/_+=.@-]+$`)
-	arnSuffix = regexp.MustCompile(`-[A-Za-z0-9]{6}$`)
-)
-
 // A Store is Secrets Manager in one account and region.
 type Store struct {
 	client  *secretsmanager.Client
-	backend string
+	service string // the region and the endpoint
+	backend string // the service, and what is known of the account
 	kmsKey  string
-}
-
-// Resolve implements [providers.Provider].
-func (s *Store) Resolve(ref providers.Ref) (providers.Place, error) {
-	name := ref.Path
-	if parsed, err := arn.Parse(ref.Path); err == nil {
-		resource, isSecret := strings.CutPrefix(parsed.Resource, "secret:")
-		if region := s.client.Options().Region; !isSecret || parsed.Region != region {
-			return providers.Place{}, fmt.Errorf("the ARN is not that of a secret in the store's region, %s", region)
-		}
-		name = arnSuffix.ReplaceAllString(resource, "")
-	}
-	if !validName.MatchString(name) {
-		return providers.Place{}, errors.New(`an AWS path is an ARN, or a name of letters, digits and "/_+=.@-"`)
-	}
-	return providers.Place{Ref: ref, Backend: s.backend, Name: name, Shareable: true}, nil
 }
 
 // Read implements [providers.Provider].

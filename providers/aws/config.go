@@ -61,9 +61,11 @@ func New(ctx context.Context, config Config) (*Store, error) {
 			}
 		}))
 	}
+	service := strings.Join([]string{"aws", loaded.Region, strings.TrimSuffix(config.Endpoint, "/")}, " ")
 	return &Store{
 		client:  secretsmanager.NewFromConfig(loaded, func(o *secretsmanager.Options) { o.Retryer = sdk.NopRetryer{} }),
-		backend: strings.Join([]string{"aws", loaded.Region, strings.TrimSuffix(config.Endpoint, "/"), account}, " "),
+		service: service,
+		backend: service + " " + account,
 		kmsKey:  config.KMSKeyID,
 	}, nil
 }

@@ -141,10 +141,7 @@ func (a *AWS) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if !ok {
 		return
 	}
-	name := cmp.Or(in.Name, in.SecretID)
-	if _, suffixed, isARN := strings.Cut(name, ":secret:"); isARN {
-		name = suffixed[:len(suffixed)-len("-AbCdEf")]
-	}
+	name := a.find(cmp.Or(in.Name, in.SecretID))
 	switch s := a.secrets[name]; {
 	case op == "CreateSecret" && s == nil:
 		s = a.ensure(name)
@@ -155,6 +152,7 @@ func (a *AWS) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		awsError(w, "ResourceNotFoundException", "no such secret")
 	case op == "DescribeSecret":
 		about := object{"RotationEnabled": s.Rotating, "VersionIdsToStages": s.labelsByVersion(), "PrimaryRegion": s.PrimaryRegion, "OwningService": s.OwningService, "KmsKeyId": s.KMSKey}
+		about["ARN"], about["Name"] = a.ARN(name), name[strings.Index(name, ":")+1:]
 		if s.Deleted {
 			about["DeletedDate"] = 1
 		}
@@ -176,6 +174,25 @@ func (a *AWS) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	default:
 		awsError(w, "UnknownOperationException", op)
 	}
+}
+
+// ARN returns a secret's ARN. A secret of another account is named "ACCOUNT:NAME" in the stand-in.
+func (a *AWS) ARN(name string) string {
+	account, plain, foreign := strings.Cut(name, ":")
+	if !foreign {
+		account, plain = "123456789012", name
+	}
+	return "arn:aws:secretsmanager:eu-west-1:" + account + ":secret:" + plain + "-AbCdEf"
+}
+
+// find returns the name of the secret that has this name, ARN or partial ARN.
+func (a *AWS) find(id string) string {
+	for name := range a.secrets {
+		if a.ARN(name) == id || a.ARN(name) == id+"-AbCdEf" {
+			return name
+		}
+	}
+	return id
 }
 
 func (a *AWS) get(w http.ResponseWriter, s *AWSSecret, in awsRequest) {

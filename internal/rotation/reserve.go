@@ -1,0 +1,120 @@
+package rotation
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+	"unicode"
+
+	"github.com/keyrelay/keyrelay/apikey"
+	"github.com/keyrelay/keyrelay/internal/shop"
+	"github.com/keyrelay/keyrelay/providers"
+)
+
+// reserve checks a spec's locations, puts each in its store's own spelling, and returns
+// what no other shop may then use.
+func (e *Engine) reserve(ctx context.Context, name shop.Name, locations []shop.LocationSpec) (reservations []shop.Reservation, err error) {
+	readable := false
+	for i := range locations {
+		l := &locations[i]
+		field := fmt.Sprintf("locations[%d]", i)
+		place, err := e.stores.place(field, l.Address)
+		if err != nil {
+			return nil, err
+		}
+		l.Path = place.Path
+		l.Field = place.Field
+		readable = readable || !place.WriteOnly
+		exact, guessed := e.stores.identify(ctx, l.Store, place)
+		if guessed {
+			if err := e.checkGuessedNames(ctx, name, field, place, exact); err != nil {
+				return nil, err
+			}
+		}
+		// Two stores can be one backend, and a store's address can change, so the
+		// secret is reserved under both, unless it lies outside the store's own account.
+		owners := []string{"backend " + exact.Backend}
+		if exact.Backend == place.Backend {
+			owners = append(owners, "store "+string(l.Store))
+		}
+		for _, owner := range owners {
+			reservation := reservationOf(owner, exact)
+			reservation.Location = i
+			if j := slices.IndexFunc(reservations, reservation.Overlaps); j >= 0 {
+				return nil, shop.BadField(field, "is the same place as locations[%d]", reservations[j].Location)
+			}
+			reservations = append(reservations, reservation)
+		}
+	}
+	if !readable {
+		return nil, shop.BadField("locations", "none can be read back, and the stores are the key's home; add one that can")
+	}
+	return reservations, nil
+}
+
+func reservationOf(owner string, place providers.Place) shop.Reservation {
+	reservation := shop.Reservation{Secret: owner + " " + place.Canonical()}
+	if place.Shareable {
+		reservation.Field = place.Field
+	}
+	return reservation
+}
+
+// identify asks the store about a place whose name Resolve had to guess. If the store does
+// not answer, the guess stands, so that a shop can be registered before its secret exists.
+func (all *stores) identify(ctx context.Context, name shop.StoreName, place providers.Place) (exact providers.Place, guessed bool) {
+	store, ok := all.byName[name].Provider.(providers.Identifier)
+	if !ok || place.Name == place.Path {
+		return place, false
+	}
+	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
+	defer cancel()
+	if exact, err := store.Identify(ctx, place); err == nil {
+		return exact, true
+	}
+	return place, true
+}
+
+// checkGuessedNames fails if another shop has the same secret under the same guess. The
+// ledger would miss that where one of the two is reserved by the guess and the other is not.
+func (e *Engine) checkGuessedNames(ctx context.Context, name shop.Name, field string, guess, exact providers.Place) error {
+	same := func(a, b providers.Place) bool {
+		return reservationOf(a.Backend, a).Overlaps(reservationOf(b.Backend, b))
+	}
+	for other, err := range e.Ledger.AllShops(ctx) {
+		if err != nil {
+			return err
+		}
+		for _, l := range other.Locations {
+			theirs, err := e.stores.place(field, l.Address)
+			if other.Name == name || err != nil || !same(theirs, guess) {
+				continue
+			}
+			if theirs, _ = e.stores.identify(ctx, l.Store, theirs); same(theirs, exact) {
+				return shop.BadField(field, "is %w by shop %s", shop.ErrTaken, other.Name)
+			}
+		}
+	}
+	return nil
+}
+
+func (all *stores) place(field string, a shop.Address) (place providers.Place, err error) {
+	store, ok := all.byName[a.Store]
+	switch text := a.Path + " " + a.Field; {
+	case !ok:
+		return place, notConfigured(field+".store", a.Store, all.byName)
+	case apikey.Within(text):
+		return place, shop.BadField(field, "contains a key; a location says where the key goes, and the key is sent in a rotation")
+	case a.Path == "" || len(a.Path) > 512 || len(a.Field) > 128 || strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) }):
+		return place, shop.BadField(field, "needs a path of 1 to 512 printable characters, and a field has at most 128")
+	}
+	if place, err = store.Resolve(a.Ref()); err != nil {
+		return place, shop.BadField(field+".path", "%w", err)
+	}
+	if !place.Under(store.Prefix) {
+		return place, shop.BadField(field+".path", "must start with %q, the prefix of store %s", store.Prefix, a.Store)
+	}
+	return place, nil
+}
