@@ -100,7 +100,7 @@ func (v *Vault) Lag(n int) { v.edit(func() { v.lagging = n }) }
 // Standby returns the address of a node that redirects every call to this one.
 func (v *Vault) Standby(t testing.TB) string {
 	standby := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		http.Redirect(w, r, v.URL+r.URL.RequestURI(), http.StatusTemporaryRedirect) //nolint:gosec // The target is the stand-in.
+		http.Redirect(w, r, v.URL+r.URL.RequestURI(), http.StatusTemporaryRedirect)
 	}))
 	t.Cleanup(standby.Close)
 	return standby.URL
