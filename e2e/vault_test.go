@@ -99,7 +99,7 @@ func TestOnAWholeVault(t *testing.T) {
 		})
 	})
 	t.Run("a warning only for a token that will end", func(t *testing.T) {
-		for options, ends := range map[string]bool{`"ttl":"1h"`: true, `"period":"1h"`: false, `"period":"1h","explicit_max_ttl":"2h"`: true} {
+		for options, ends := range map[string]bool{`"ttl":"1h"`: true, `"period":"1h"`: false, `"period":"1h","num_uses":50`: true, `"period":"1h","explicit_max_ttl":"2h"`: true} {
 			token := v.write("auth/token/create", `{"policies":["keyrelay"],%s}`, options).Auth.ClientToken
 			warnings, err := v.open(vault.Config{Token: providers.Secret(token)}).Preflight(t.Context(), acmeInVault)
 			if err != nil || strings.Contains(strings.Join(warnings, ""), "maximum life") != ends {
@@ -168,12 +168,23 @@ func TestDeleteVersionAfterCostsNoKeyAndNoField(t *testing.T) {
 
 	node.kill()
 	b.eventually("Vault to delete the version", func() bool { return latest().Data == nil })
-	b.serve(anyPort)
+	node = b.serve(anyPort)
 	want(b, "the key that is served", get(b.Key(b.Context(), acme))(b).Key.Fingerprint(), key.Fingerprint())
 	b.eventually("the report", func() bool { return strings.Contains(b.status().Locations[0].Error, "vault kv undelete") })
 
-	b.must(v.root.KVv2("secret").Undelete(b.Context(), "shops/acme", []int{latest().VersionMetadata.Version}))
-	get(b.Check(b.Context(), acme))(b)
-	want(b, "state", b.status().Locations[0].State, client.LocationVerified)
+	// An undelete starts the timer anew, and that deletion looks like a person's.
+	undelete := func() {
+		b.must(v.root.KVv2("secret").Undelete(b.Context(), "shops/acme", []int{latest().VersionMetadata.Version}))
+	}
+	node.kill()
+	v.write("secret/metadata/shops/acme", `{"delete_version_after":"1s"}`)
+	undelete()
+	b.eventually("Vault to delete the version again", func() bool { return latest().Data == nil })
+	v.write("secret/metadata/shops/acme", `{"delete_version_after":"1h"}`)
+	b.serve(anyPort)
+	want(b, "state", get(b.Check(b.Context(), acme))(b).Locations[0].State, client.LocationDrifted)
+
+	undelete()
+	b.eventually("the repair", func() bool { return b.status().Locations[0].State == client.LocationVerified })
 	want(b, "the secret", v.text("shops/acme"), `{"api_key":"`+key.Reveal()+`","other":"field"}`)
 }

@@ -24,7 +24,7 @@ const (
 type Value struct {
 	Content Content
 	Key     apikey.Key // for HoldsKey
-	What    string     // for NotAKey: a description that does not quote it
+	What    string     // for NotAKey, or an Empty that can be undeleted: a description that does not quote it
 }
 
 // Binary is the Value of a secret that is not text.

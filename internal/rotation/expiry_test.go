@@ -56,3 +56,12 @@ func TestACoveredWriteIsReportedThoughTheKeyReadsBack(t *testing.T) {
 	w.wantEverywhere(w.rotate())
 	w.wantText(w.wantEvents(shop.EventStoreDrifted)[0].Message, "a:key: our write may have covered another writer's")
 }
+
+func TestARenewalThatMeetsAnotherWriterDecidesAnew(t *testing.T) {
+	w := newWorld(t)
+	w.expireIn(w.a, time.Minute)
+	key := w.rotate()
+	w.at("before write a 1", func(*process) { w.a.put("") })
+	w.wait(time.Minute, time.Minute)
+	w.wantEverywhere(key)
+}

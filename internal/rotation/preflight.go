@@ -48,7 +48,7 @@ func (e *Engine) preflightLocation(ctx context.Context, s *shop.Shop, l *shop.Lo
 	switch found, err := e.stores.read(ctx, l.Address); {
 	case err != nil:
 		return nil, err
-	case found.Content == providers.NotAKey && !l.Overwrite:
+	case mustStay(l, found.Value):
 		return nil, errors.New(notAKey(found.Value))
 	case found.Content == providers.HoldsKey && s.GenerationOf(found.Key.Fingerprint()) == 0:
 		if e.Vendor.Probe(ctx, s.Account, found.Key, shop.Urgent).OtherShop {

@@ -46,7 +46,11 @@ func (e *Engine) writeUntilReadBack(ctx context.Context, s *shop.Shop, l *shop.L
 		case found.Content == providers.HoldsKey && found.Key.Fingerprint() == s.Key.Fingerprint:
 			e.keys.foundInStore(s, found.Key)
 			if due := !found.RenewAt.IsZero() && !found.RenewAt.After(e.Now()); due && !result.Wrote && writeErr == nil {
-				if writeErr = e.write(ctx, s, found, found.Key, result); !errors.Is(writeErr, errSuperseded) {
+				err := e.write(ctx, s, found, found.Key, result)
+				if !errors.Is(err, providers.ErrConflict) {
+					writeErr = err
+				}
+				if !errors.Is(err, errSuperseded) {
 					continue
 				}
 			} else if due && writeErr != nil {
@@ -119,7 +123,7 @@ func (e *Engine) mayReplace(ctx context.Context, s *shop.Shop, l *shop.Location,
 		return false
 	}
 	switch {
-	case found.Content == providers.NotAKey && !l.Overwrite:
+	case mustStay(l, found):
 		return leave(notAKey(found))
 	case found.Content != providers.HoldsKey:
 	case l.Required && s.HasUsableKey() && s.GenerationOf(found.Key.Fingerprint()) > 0:
@@ -175,6 +179,13 @@ func (e *Engine) probeFoundKey(ctx context.Context, s *shop.Shop, l *shop.Locati
 }
 
 const otherShops = "which is another shop's; correct the path or the shop_id, or remove that key"
+
+// mustStay reports whether a write would cost someone their data. That includes the
+// other fields of a deleted version, in a store that deletes versions by itself.
+func mustStay(l *shop.Location, found providers.Value) bool {
+	vanished := l.Vanishes && found.Content == providers.Empty && found.What != ""
+	return !l.Overwrite && (found.Content == providers.NotAKey || vanished)
+}
 
 func notAKey(found providers.Value) string {
 	return "holds " + found.What + `, and was left alone; empty it, or set "overwrite: true" on the location`

@@ -126,8 +126,8 @@ func (u *Update) probeKeys() {
 
 func (u *Update) syncLocations() {
 	for _, l := range u.Locations {
-		// Drift that a check left alone waits for the next check.
-		wanted := l.State == LocationPending || l.State == LocationFailing || l.State == LocationDrifted && l.Required
+		// Drift that a check left alone waits for the next check, unless the store may delete the secret before that.
+		wanted := l.State == LocationPending || l.State == LocationFailing || l.State == LocationDrifted && (l.Required || l.Vanishes)
 		expiring := l.State == LocationVerified && !l.RenewAt.IsZero() && u.due(l.RenewAt)
 		if expiring || wanted && u.HasUsableKey() {
 			u.lease(&l.Sync, Step{Kind: SyncLocation, Location: l})

@@ -72,14 +72,20 @@ func (s *Store) Read(ctx context.Context, ref providers.Ref) (providers.Snapshot
 	return snapshot, nil
 }
 
-// lifetimeOf returns how long a version was given to live, or zero for ever. The hours
-// are rounded, because the expiry was set by another clock than the time of creation.
+// lifetimeOf returns how long a version was given to live, or zero for ever. It counts from
+// the last change, since an old version's expiry may have been set lately. The hours are
+// rounded, because the expiry was set by another clock.
 func lifetimeOf(secret azsecrets.Secret) time.Duration {
 	a := secret.Attributes
-	if a == nil || a.Expires == nil || a.Created == nil || a.Expires.Before(*a.Created) {
+	if a == nil || a.Expires == nil {
 		return 0
 	}
-	return max(a.Expires.Sub(*a.Created).Round(time.Hour), minLifetime)
+	for _, since := range []*time.Time{a.Updated, a.Created} {
+		if since != nil && since.Before(*a.Expires) {
+			return max(a.Expires.Sub(*since).Round(time.Hour), minLifetime)
+		}
+	}
+	return 0
 }
 
 // ReadVersion implements [providers.Provider].

@@ -25,6 +25,16 @@ var (
 	errSameSecond  = errors.New("they were made in one second, so the newest is not known")
 )
 
+// A refusal is the error of a call that surely changed nothing.
+type refusal struct{ error }
+
+func (r refusal) Unwrap() error { return r.error }
+
+func isRefusal(err error) bool {
+	_, ok := errors.AsType[refusal](err)
+	return ok
+}
+
 func isNotFound(err error) bool {
 	reply, ok := errors.AsType[*azcore.ResponseError](err)
 	return ok && reply.StatusCode == http.StatusNotFound
@@ -61,5 +71,8 @@ func explain(err error, action string) error {
 	default:
 		err = fmt.Errorf("got %d %s from Key Vault", reply.StatusCode, reply.ErrorCode)
 	}
-	return providers.Said(err, "Key Vault", body.Error.Message)
+	if err = providers.Said(err, "Key Vault", body.Error.Message); reply.StatusCode < http.StatusInternalServerError {
+		return refusal{err}
+	}
+	return err
 }

@@ -68,7 +68,7 @@ func (s *Store) survey(ctx context.Context, ref providers.Ref) (latest azsecrets
 func (s *Store) setAndCompare(ctx context.Context, ref providers.Ref, secret azsecrets.Secret, known history) (ours providers.Version, others history, err error) {
 	ours, err = s.set(ctx, ref, secret)
 	all, listErr := s.versions(ctx, ref)
-	if err == nil && listErr != nil {
+	if listErr != nil && !isRefusal(err) {
 		return "", nil, fmt.Errorf("%w, since the versions could not be listed after it: %w", providers.ErrCovered, listErr)
 	}
 	others = maps.Clone(all)

@@ -36,11 +36,15 @@ func TestReportsEveryWriteThatItCannotPutBack(t *testing.T) {
 		"one more on top of ours": func(server *standin.Azure) {
 			server.Before("readMetadata", func() { server.Put(ref.Path, "second") })
 		},
-		"the list fails": func(server *standin.Azure) { server.Refuse("readMetadata", standin.Throttled) },
+		"the reply is lost and the list fails": func(server *standin.Azure) { server.Refuse("readMetadata", standin.Throttled) },
+		"the list fails":                       func(server *standin.Azure) { server.Refuse("readMetadata", standin.Throttled) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			server, store := start(t)
 			server.Put(ref.Path, "old")
+			if strings.Contains(name, "lost") {
+				server.LoseReplies(1)
+			}
 			server.Before("setSecret", func() {
 				server.Put(ref.Path, "first")
 				clash(server)
@@ -103,4 +107,16 @@ func TestGivesANewSecretTheConfiguredLifetime(t *testing.T) {
 	if found, err := store.Read(t.Context(), ref); err != nil || time.Until(found.RenewAt).Round(time.Hour) != 27*24*time.Hour {
 		t.Errorf("to be renewed at %s, %v; want in 27 days", found.RenewAt, err)
 	}
+}
+
+func TestCountsALifetimeFromWhenItWasSet(t *testing.T) {
+	const day = 24 * time.Hour
+	server, store := start(t)
+	server.Put(ref.Path, "old")
+	server.Edit(ref.Path, func(s *standin.AzureSecret) {
+		a, now := &s.Latest().Attributes, time.Now()
+		a.Created, a.Updated, a.Expires = now.Add(-700*day).Unix(), now.Unix(), now.Add(60*day).Unix()
+	})
+	providertest.WantError(t, providertest.Write(t, store, ref, keytest.New()), "")
+	wantLifetime(t, server, 60*day)
 }

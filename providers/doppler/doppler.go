@@ -184,7 +184,7 @@ func (r *refusal) Error() string {
 	case r.denied():
 		return fmt.Sprintf("permission denied: the token needs read/write access to this config (%s)", said)
 	case r.status == http.StatusTooManyRequests:
-		return "throttled by Doppler; if this lasts, find what else uses the token"
+		return fmt.Sprintf("throttled by Doppler; if this lasts, find what else uses the token (%s)", said)
 	default:
 		return fmt.Sprintf("got %d from Doppler: %s", r.status, said)
 	}

@@ -18,7 +18,7 @@ func start(t *testing.T) (*standin.Doppler, *doppler.Store) {
 
 func TestConformance(t *testing.T) {
 	server, store := start(t)
-	providertest.Run(t, providertest.Backend{Provider: store, Prefix: "shop/prd/", Put: server.Put, Get: server.Get, LoseReplies: server.LoseReplies, OnlyLatest: true})
+	providertest.Run(t, providertest.Backend{Provider: store, Prefix: "shop/prd/", Put: server.Put, Get: server.Get, LoseReplies: server.LoseReplies, OnlyLatest: true, Faults: server.Faults("GET", "POST"), Heal: server.Heal})
 }
 
 func TestPreflightFindsAReadOnlyToken(t *testing.T) {

@@ -62,7 +62,13 @@ func (l *appLogin) RoundTrip(r *http.Request) (*http.Response, error) {
 	}
 	r = r.Clone(r.Context())
 	r.Header.Set("Authorization", "Bearer "+token)
-	return l.next.RoundTrip(r)
+	reply, err := l.next.RoundTrip(r)
+	if err == nil && reply.StatusCode == http.StatusUnauthorized {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		l.renewAt = time.Time{} // the token was revoked, so the next call logs in again
+	}
+	return reply, err
 }
 
 func (l *appLogin) current(ctx context.Context) (string, error) {

@@ -36,7 +36,7 @@ func (at secret) explain(err error) error {
 	}
 	switch status := status(err); {
 	case status == http.StatusUnauthorized:
-		err = errors.New("the token has expired or been revoked, or is mistyped; give the store a new one")
+		err = errors.New("the token has expired or been revoked, or is mistyped; give the store a new one, unless it logs in as an app")
 	case reply.Response.Header.Get("X-GitHub-SSO") != "":
 		err = fmt.Errorf("%s enforces SAML single sign-on; authorise the token for that organisation", at.owner)
 	case status == http.StatusTooManyRequests:

@@ -102,7 +102,7 @@ func (s *Store) publicKey(ctx context.Context, at secret) (key *sdk.PublicKey, e
 func (s *Store) sharing(ctx context.Context, at secret) (request sdk.SecretOrgRequest, err error) {
 	about, _, err := s.actions.GetOrgSecret(ctx, at.owner, at.name)
 	if status(err) == http.StatusNotFound {
-		return request, fmt.Errorf(`the organisation has no such secret; make it, and choose its repositories, with "gh secret set %s --org %s"`, at.name, at.owner)
+		return request, fmt.Errorf(`the organisation has no such secret; make it, and choose its repositories, with "gh secret set %s --org %s --repos REPO"`, at.name, at.owner)
 	} else if err != nil {
 		return request, err
 	}

@@ -1,6 +1,7 @@
 package github_test
 
 import (
+	"cmp"
 	"crypto/rand"
 	"crypto/rsa"
 	"crypto/x509"
@@ -89,6 +90,10 @@ func TestLogsInAsAnApp(t *testing.T) {
 	for id, want := range map[string]string{"1": "", "3": "logging in as the GitHub App"} {
 		store, err := github.New(t.Context(), github.Config{URL: server.URL, App: &github.App{ID: id, InstallationID: 2, PrivateKeyFile: file}})
 		providertest.WantError(t, err, "")
-		providertest.WantError(t, providertest.Write(t, store, providers.Ref{Path: "acme/shop/KEY"}, keytest.New()), want)
+		write := func() error { return providertest.Write(t, store, providers.Ref{Path: "acme/shop/KEY"}, keytest.New()) }
+		providertest.WantError(t, write(), want)
+		server.RevokeToken()
+		providertest.WantError(t, write(), cmp.Or(want, "revoked"))
+		providertest.WantError(t, write(), want)
 	}
 }

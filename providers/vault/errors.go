@@ -11,6 +11,8 @@ import (
 	"github.com/keyrelay/keyrelay/providers"
 )
 
+var errSealed = errors.New(`the Vault is sealed; unseal it with "vault operator unseal"`)
+
 // status returns the HTTP status of Vault's refusal, or 0.
 func status(err error) int {
 	if reply, ok := errors.AsType[*api.ResponseError](err); ok {
@@ -30,7 +32,7 @@ func (s *Store) explain(err error, ref providers.Ref, capability string) error {
 	case strings.Contains(text, "check-and-set parameter did not match"):
 		return providers.ErrConflict
 	case strings.Contains(text, "is sealed"):
-		err = errors.New(`the Vault is sealed; unseal it with "vault operator unseal"`)
+		err = errSealed
 	case reply.StatusCode == http.StatusForbidden:
 		err = s.denied(ref, capability)
 	case reply.StatusCode == http.StatusNotFound:
@@ -48,10 +50,16 @@ func (s *Store) explain(err error, ref providers.Ref, capability string) error {
 // explainLogin does not wrap err, whose status must not be taken for that of the
 // call that needed the login.
 func explainLogin(err error) error {
-	if reply, ok := errors.AsType[*api.ResponseError](err); ok {
-		return providers.Said(fmt.Errorf("logging in to Vault: got %d", reply.StatusCode), "Vault", strings.Join(reply.Errors, "; "))
+	reply, ok := errors.AsType[*api.ResponseError](err)
+	switch {
+	case err == nil:
+		return nil
+	case !ok:
+		return errors.New("logging in to Vault: " + err.Error())
+	case strings.Contains(err.Error(), "is sealed"):
+		return errSealed
 	}
-	return errors.New("logging in to Vault: " + err.Error())
+	return providers.Said(fmt.Errorf("logging in to Vault: got %d", reply.StatusCode), "Vault", strings.Join(reply.Errors, "; "))
 }
 
 func (s *Store) denied(ref providers.Ref, capability string) error {

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"maps"
 	"net/http"
 	"strings"
 	"sync"
@@ -18,10 +17,6 @@ import (
 	"github.com/keyrelay/keyrelay/internal/redact"
 	"github.com/keyrelay/keyrelay/internal/textfile"
 )
-
-// afterRefusal is how long a refused secret id rests. Five refusals lock an AppRole for
-// everyone who uses it, and by default Vault forgets them after 15 quiet minutes.
-const afterRefusal = 16 * time.Minute
 
 // A session keeps a working token on the client, which the SDK does not do.
 type session struct {
@@ -35,14 +30,7 @@ type session struct {
 	mu      sync.Mutex
 	lease   time.Duration // of the last login; zero if it does not expire
 	expires time.Time     // when to stop trusting a token from a login
-	failed  failedLogin
-}
-
-// A failedLogin is the last login, if it failed.
-type failedLogin struct {
-	body    fields
-	err     error
-	retryAt time.Time // before which the same body is not sent again
+	failure string        // of the last login, so that it is logged once
 }
 
 func newSession(client *api.Client, config Config) (*session, error) {
@@ -112,29 +100,23 @@ func (s *session) ensure(ctx context.Context, dead string) (string, error) {
 	return s.client.Token(), nil
 }
 
-// login gets a new token, unless its credentials were refused a short while ago.
+// login gets a new token.
 func (s *session) login(ctx context.Context) error {
 	request, err := s.method.request(ctx)
-	if err == nil && time.Now().Before(s.failed.retryAt) && maps.Equal(request.body, s.failed.body) {
-		return s.failed.err
-	} else if err == nil {
-		err = s.send(ctx, request)
+	if err != nil {
+		err = explainLogin(err)
+	} else if _, locks := s.method.(*AppRole); locks {
+		err = guardFor(s.client.Address(), s.namespace, request).try(func() error { return s.send(ctx, request) })
+	} else {
+		err = explainLogin(s.send(ctx, request))
 	}
 	if err == nil {
-		s.failed = failedLogin{}
-		return nil
+		s.failure = ""
+	} else if err.Error() != s.failure {
+		s.failure = err.Error()
+		slog.Warn("no login to Vault", "address", s.client.Address(), "error", err)
 	}
-	failed := failedLogin{body: request.body, err: explainLogin(err)}
-	refused := status(err) == http.StatusBadRequest || status(err) == http.StatusForbidden
-	if _, locks := s.method.(*AppRole); locks && refused {
-		failed.retryAt = time.Now().Add(afterRefusal)
-		failed.err = fmt.Errorf("%w; so as not to lock the role, the next try is at %s, or when the secret id changes", failed.err, failed.retryAt.UTC().Format("15:04 MST"))
-	}
-	if s.failed.err == nil || s.failed.err.Error() != failed.err.Error() {
-		slog.Warn("no login to Vault", "address", s.client.Address(), "error", failed.err)
-	}
-	s.failed = failed
-	return failed.err
+	return err
 }
 
 func (s *session) send(ctx context.Context, request loginRequest) error {
@@ -206,14 +188,15 @@ func (s *session) inspectToken(ctx context.Context) {
 		return
 	}
 	left, _ := about.TokenTTL()
+	uses, _ := about.TokenRemainingUses()
 	limit := fmt.Sprint(about.Data["explicit_max_ttl"])
-	ends := left > 0 && (about.Data["period"] == nil || limit != "0")
+	ends := uses > 0 || left > 0 && (about.Data["period"] == nil || limit != "0")
 	if before := s.tokenEnds.Swap(ends); ends && !before {
 		slog.Warn(tokenEnds, "address", s.client.Address())
 	}
 }
 
-const tokenEnds = `the Vault token stops working at its maximum life, 32 days by default, however often it is renewed; use a login, or a token made with "vault token create -period"`
+const tokenEnds = `the Vault token stops working at its maximum life, 32 days by default, or at its last use, however often it is renewed; use a login, or a token made with "vault token create -period"`
 
 func (s *session) warning() string {
 	if s.tokenEnds.Load() {

@@ -124,10 +124,11 @@ func (s *Store) Read(ctx context.Context, ref providers.Ref) (providers.Snapshot
 		snapshot.Version = providers.Version(strconv.Itoa(found.Version))
 	}
 	switch {
-	case found.timedOut():
-		// A write would leave the deleted version's other fields behind.
-		snapshot.Value = providers.Value{Content: providers.NotAKey, What: fmt.Sprintf(
-			`a version that delete_version_after has deleted (bring it back with "vault kv undelete -mount=%s -versions=%d %s")`, s.mount, found.Version, ref.Path)}
+	case found.deleted():
+		snapshot.What = fmt.Sprintf(`a version that delete_version_after has deleted (bring it back with "vault kv undelete -mount=%s -versions=%d %s")`, s.mount, found.Version, ref.Path)
+		if found.timedOut() {
+			snapshot.Content = providers.NotAKey // a write would leave its other fields behind
+		}
 	case found.text != "" && !found.DeletionTime.IsZero():
 		snapshot.Vanishes, snapshot.RenewAt = true, found.CreatedTime.Add(found.life()/2)
 		snapshot.Warning = strings.TrimSuffix(timedDeletion+"; "+snapshot.Warning, "; ")
@@ -195,11 +196,14 @@ type secretVersion struct {
 
 func (v secretVersion) life() time.Duration { return v.DeletionTime.Sub(v.CreatedTime) }
 
-// timedOut tells a deletion by delete_version_after from one by a person. Vault
-// keeps times in nanoseconds, and only the timer falls on a whole second of age.
-func (v secretVersion) timedOut() bool {
-	return v.text == "" && !v.Destroyed && !v.DeletionTime.IsZero() && v.life() > 0 && v.life()%time.Second == 0
+func (v secretVersion) deleted() bool {
+	return v.text == "" && !v.Destroyed && !v.DeletionTime.IsZero()
 }
+
+// timedOut reports whether a deletion was surely the work of delete_version_after. Vault
+// keeps times in nanoseconds, and only the timer falls on a whole second of age. After an
+// undelete, the timer's next deletion looks like a person's.
+func (v secretVersion) timedOut() bool { return v.life() > 0 && v.life()%time.Second == 0 }
 
 // get returns a version of a secret; version 0 is the latest.
 func (s *Store) get(ctx context.Context, ref providers.Ref, version int) (secretVersion, error) {
@@ -232,7 +236,11 @@ func (s *Store) checkMount(ctx context.Context) error {
 	if s.mountChecked.Load() {
 		return nil
 	}
-	reply, err := s.client.Logical().ReadWithContext(ctx, "sys/internal/ui/mounts/"+s.mount)
+	var reply *api.Secret
+	err := s.session.do(ctx, func() (err error) {
+		reply, err = s.client.Logical().ReadWithContext(ctx, "sys/internal/ui/mounts/"+s.mount)
+		return err
+	})
 	if status(err) == 403 {
 		return s.noMount()
 	} else if err != nil || reply == nil {

@@ -175,8 +175,10 @@ func TestWaitsForAStandbyThatLags(t *testing.T) {
 func TestNeverLocksItsOwnAppRole(t *testing.T) {
 	server := standin.NewVault(t, standin.VaultOptions{SecretID: rand.Text()})
 	file := save(t, filepath.Join(t.TempDir(), "secret"), rand.Text())
-	store := open(t, server, vault.Config{AppRole: &vault.AppRole{RoleID: "r", SecretIDFile: file}})
-	for range 6 {
+	var store *vault.Store
+	for range 6 { // stores, which share the role
+		store = open(t, server, vault.Config{AppRole: &vault.AppRole{RoleID: "r", SecretIDFile: file}})
+		write(t, store, "invalid role or secret ID")
 		write(t, store, "invalid role or secret ID")
 	}
 	if logins := len(server.Logins()); logins != 1 {

@@ -42,6 +42,7 @@ type AzureVersion struct {
 		Enabled *bool `json:"enabled,omitempty"`
 		Expires int64 `json:"exp,omitempty"`
 		Created int64 `json:"created"`
+		Updated int64 `json:"updated,omitempty"`
 	}
 	id string
 }

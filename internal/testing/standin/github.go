@@ -58,6 +58,9 @@ func (g *GitHub) Answer(status int, message, header, value string) {
 // InstallApp gives Token to app 1, as installation 2, if it signs with this key.
 func (g *GitHub) InstallApp(key *rsa.PublicKey) { g.edit(func() { g.appKey = key }) }
 
+// RevokeToken replaces Token.
+func (g *GitHub) RevokeToken() { g.edit(func() { g.Token = rand.Text() }) }
+
 func (g *GitHub) logInApp(w http.ResponseWriter, r *http.Request) {
 	signed := strings.TrimPrefix(r.Header.Get("Authorization"), "Bearer ")
 	if _, err := jwt.Parse(signed, func(*jwt.Token) (any, error) { return g.appKey, nil }, jwt.WithIssuer("1")); err != nil {
@@ -116,7 +119,10 @@ func (g *GitHub) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case r.URL.Path == "/app/installations/2/access_tokens":
 		g.logInApp(w, r)
 		return
-	case parts == nil || token != g.Token:
+	case token != g.Token:
+		reply(w, http.StatusUnauthorized, object{"message": "Bad credentials"})
+		return
+	case parts == nil:
 		g.refuse(w, Denied)
 		return
 	}
