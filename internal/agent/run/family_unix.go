@@ -3,6 +3,7 @@
 package run
 
 import (
+	"bufio"
 	"fmt"
 	"os"
 	"os/signal"
@@ -92,24 +93,42 @@ type helper struct {
 	pid    int
 	exited <-chan Status
 	pipe   *os.File
+	said   <-chan struct{} // has a value once it has printed a line, and closes when it ends
 }
 
 func (f *family) startHelper() {
-	// In this process's group, it dies of a signal that the terminal sent to the whole group.
-	script := `trap exit INT QUIT; trap '' HUP; read line`
+	// In this process's group, it prints a line for a signal that the terminal sent to the whole group. It
+	// outlives the signal, because a Ctrl-Z in the middle of starting another would hang this process.
+	script := `trap 'again=yes; echo' INT QUIT; trap '' HUP; while again=; read line; [ "$again" ]; do :; done`
 	if f.ownGroup {
 		// Outside that group, it ends the program's group if this process is killed.
 		script = fmt.Sprintf(`read line; kill -s KILL -- -%d`, f.pid)
 	}
-	f.helper = nil
 	input, pipe, err := os.Pipe()
 	if err != nil {
 		return
 	}
 	defer input.Close()
-	attributes := &os.ProcAttr{Env: []string{}, Files: []*os.File{input}, Sys: &syscall.SysProcAttr{Setpgid: f.ownGroup}}
+	lines, output, err := os.Pipe()
+	if err != nil {
+		_ = pipe.Close()
+		return
+	}
+	defer output.Close()
+	said := make(chan struct{}, 1)
+	go func() {
+		defer lines.Close()
+		defer close(said)
+		for scanner := bufio.NewScanner(lines); scanner.Scan(); {
+			select {
+			case said <- struct{}{}:
+			default:
+			}
+		}
+	}()
+	attributes := &os.ProcAttr{Env: []string{}, Files: []*os.File{input, output}, Sys: &syscall.SysProcAttr{Setpgid: f.ownGroup}}
 	if pid, exited, err := children().start([]string{"/bin/sh", "-c", script}, attributes); err == nil {
-		f.helper = &helper{pid, exited, pipe}
+		f.helper = &helper{pid, exited, pipe, said}
 	} else {
 		_ = pipe.Close()
 	}
@@ -123,9 +142,7 @@ func (f *family) cameFromTerminal(signal os.Signal) bool {
 		return true // as most do
 	}
 	select {
-	case <-f.helper.exited:
-		_ = f.helper.pipe.Close()
-		f.startHelper()
+	case <-f.helper.said:
 		return true
 	case <-time.After(200 * time.Millisecond):
 		return false
