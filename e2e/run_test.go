@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"runtime"
 	"slices"
 	"strconv"
 	"strings"
@@ -88,14 +89,52 @@ func (b *bed) withInput(terminal bool, argv []string) (*program, io.Writer) {
 	return p, input
 }
 
+func TestCtrlZJustAfterCtrlCSuspendsTheProgram(t *testing.T) {
+	needsProgram(t, "bash")
+	needsProgram(t, "python3")
+	b, _ := started(t)
+	script := b.file("script", `import os, signal, time
+signal.signal(signal.SIGQUIT, lambda *_: os._exit(0))
+signal.signal(signal.SIGINT, lambda *_: None)
+signal.signal(signal.SIGCONT, lambda *_: os.write(1, b"awake\n"))
+os.write(1, b"awake\n")
+while True: time.sleep(0.01)
+`)
+	shell, keyboard := b.atTerminal([]string{"PS1=prompt>", "HISTFILE="}, "bash", "--norc", "-i")
+	get(keyboard.WriteString(strings.Join(underRun(), " ") + " python3 " + script + "\n"))(b)
+	for round := range 100 {
+		b.eventually("the program", func() bool { return strings.Count(shell.output.String(), "awake") > round })
+		get(keyboard.WriteString("\x03"))(b)
+		for start := time.Now(); time.Since(start) < time.Duration(round)*10*time.Microsecond; {
+			runtime.Gosched() // a sleep is too coarse
+		}
+		get(keyboard.WriteString("\x1a"))(b)
+		b.eventually("the stop", func() bool { return strings.Count(shell.output.String(), "Stopped") > round })
+		get(keyboard.WriteString("fg\n"))(b)
+	}
+	b.eventually("the program", func() bool { return strings.Count(shell.output.String(), "awake") > 100 })
+	get(keyboard.WriteString("\x1c"))(b) // Ctrl-\ ends it
+	shell.says(`prompt>[^\n]*$`)
+}
+
 func TestCtrlCReachesTheProgramOnceAndCtrlZSuspendsIt(t *testing.T) {
 	needsProgram(t, "bash")
 	b, _ := started(t)
-	script := b.file("script", `n=0; trap 'n=$((n+1)); echo interrupted' INT; trap 'echo size $(stty size <&3)' WINCH; exec 3>&1; echo ready
-		until read -r -t 0.05 line; do :; done; sleep 0.3; echo "$line after $n"`)
+	// The program is not a shell script, because bash can lose a trap that interrupts "read" or "wait".
+	needsProgram(t, "python3")
+	script := b.file("script", `import os, select, signal, time
+seen = []
+signal.signal(signal.SIGINT, lambda *_: (seen.append(1), os.write(1, b"interrupted\n")))
+signal.signal(signal.SIGWINCH, lambda *_: os.write(1, b"size %d %d\n" % os.get_terminal_size(1)[::-1]))
+os.write(1, b"ready\n")
+while not select.select([0], [], [], 0.05)[0]: pass
+line = os.read(0, 100).strip()
+time.sleep(0.3)
+os.write(1, b"%s after %d\n" % (line, len(seen)))
+`)
 	shell, keyboard := b.atTerminal([]string{"PS1=prompt>", "HISTFILE="}, "bash", "--norc", "-i")
 	for _, step := range [][2]string{
-		{strings.Join(underRun(), " ") + " bash " + script + "\n", "ready"}, {"\x03", "interrupted"}, {"\x1a", "(?s)Stopped.*prompt>"},
+		{strings.Join(underRun(), " ") + " python3 " + script + "\n", "ready"}, {"\x03", "interrupted"}, {"\x1a", "(?s)Stopped.*prompt>"},
 		{"fg\n", `(?s)fg.*script`}, {"", "size 30 100"}, {"hello\n", "(?s)hello after 1.*prompt>"}, {"exit\n", "exit"},
 	} {
 		if step[0] == "" {
