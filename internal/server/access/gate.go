@@ -124,11 +124,11 @@ func (g *Gate) Deny(ctx context.Context, r Request, why string) error {
 }
 
 func (r Request) entry(allowed bool) audit.Entry {
-	return audit.Entry{
-		Principal: r.Principal.Name, Action: string(r.Action), Allowed: allowed,
-		Shop: clip(string(r.Shop)), Subject: clip(r.Subject), Generation: int64(r.Generation),
+	entry := audit.Entry{Principal: r.Principal.Name, Action: string(r.Action), Allowed: allowed, Shop: string(r.Shop)}
+	// The names come from a URL, and may be anything. Only a shop whose key is being sent is known to be
+	// registered. To mask its name too would grow the stack of each of the readers that wake at a commit.
+	if entry.Generation = int64(r.Generation); r.Generation == 0 {
+		entry.Shop, entry.Subject = redact.Excerpt(entry.Shop, 64), redact.Excerpt(r.Subject, 64)
 	}
+	return entry
 }
-
-// clip makes a name from a URL fit to store. It has not been validated yet.
-func clip(name string) string { return redact.Excerpt(name, 64) }
