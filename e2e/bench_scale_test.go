@@ -112,11 +112,14 @@ func BenchmarkManyShops(t *testing.B) {
 			func() float64 { return take(large) }, func() float64 { return take(small) })
 	}
 	compare("listing them all", "ms", atMost(11), 9, func(f *fleet) float64 {
+		times := large.shops / f.shops // so that both are measured for as long, and meet as many collections
 		return millis(func() {
-			for _, err := range client.New(f.Addr, f.Token).Shops(f.Context()) {
-				f.must(err)
+			for range times {
+				for _, err := range client.New(f.Addr, f.Token).Shops(f.Context()) {
+					f.must(err)
+				}
 			}
-		})
+		}) / float64(times)
 	})
 	compare("a scheduler pass with every shop due", "s", atMost(11), 3, func(f *fleet) float64 {
 		f.killNodes()
