@@ -19,6 +19,7 @@ import (
 	"github.com/gin-gonic/gin"
 
 	"github.com/keyrelay/keyrelay/client"
+	"github.com/keyrelay/keyrelay/internal/redact"
 	"github.com/keyrelay/keyrelay/internal/server"
 	"github.com/keyrelay/keyrelay/internal/server/api"
 	"github.com/keyrelay/keyrelay/internal/testing/keytest"
@@ -109,6 +110,9 @@ func BenchmarkLogging(t *testing.B) {
 	once(t)
 	b := newBench(t) // so that its credentials are registered with the scrubber
 	c, _ := b.config()
+	for range 1000 { // the keys of as many shops, which are masked by their values
+		redact.Conceal(keytest.New().Reveal())
+	}
 	// A file, as standard error is.
 	sink := get(os.Create(filepath.Join(t.TempDir(), "log")))(b.bed)
 	defer sink.Close()

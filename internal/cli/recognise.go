@@ -55,7 +55,7 @@ func recogniser(ctx context.Context, server *client.Client) (*redact.Recogniser,
 			keys.AddFormat(profile.Key)
 		}
 	}
-	keys.IsLive = func(key []byte) bool { return live[apikey.Word(string(key)).Fingerprint()] }
+	keys.FindLive(func(key []byte) bool { return live[apikey.Word(string(key)).Fingerprint()] })
 	return keys, nil
 }
 

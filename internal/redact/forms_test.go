@@ -83,7 +83,7 @@ func TestKeysOfEveryLengthThatAPatternAdmitsAreMasked(t *testing.T) {
 			format.Prefix = []string{"xoxb-"}
 		}
 		keys := redact.NewRecogniser(format)
-		keys.IsLive = func(found []byte) bool { return string(found) == key }
+		keys.FindLive(func(found []byte) bool { return string(found) == key })
 		for _, size := range []int{5, 1 << 10} {
 			if got := through(keys, redact.Piece, `"`+key+`", next`, size); got != `"`+strings.Join(format.Prefix, "")+`[redacted]", next` {
 				t.Errorf("%s in writes of %d: got %s", pattern, size, got)
@@ -120,7 +120,7 @@ func FuzzAnyTextInAnyWrites(f *testing.F) {
 		f.Add(form, `\\%25&#x`, uint8(3))
 	}
 	keys := redact.NewRecogniser(vendors.BuiltInFormats()...)
-	keys.IsLive = func(key []byte) bool { return string(key) == live }
+	keys.FindLive(func(key []byte) bool { return string(key) == live })
 	keys.AddValue(value)
 	f.Fuzz(func(t *testing.T, before, after string, size uint8) {
 		text := before + "  " + live + " " + value + after

@@ -46,7 +46,7 @@ func (s *search) match(r *reading) {
 			}
 		}
 	}
-	if s.IsLive != nil {
+	if s.isLive != nil {
 		s.matchBare(r)
 	}
 }
@@ -85,7 +85,9 @@ func (s *search) matchValue(r *reading, at int) {
 	rest := r.runAt(at, keyByte)
 	toEnd := r.open && at+len(rest) == len(r.chars)
 	if len(rest) < window {
-		if _, known := s.value(rest[:min(lead, len(rest))]); known && toEnd {
+		if !toEnd {
+			return
+		} else if _, known := s.value(rest[:min(lead, len(rest))]); known {
 			s.hold(r, at, at)
 		}
 		return
@@ -163,8 +165,8 @@ func (s *search) lengthOfKey(text []byte, f *format) int {
 		return 0
 	}
 	longest := len(f.body().Find(text[len(f.prefix):]))
-	for end := len(f.prefix) + longest; s.IsLive != nil && end >= len(f.prefix)+len(f.choices); end = bytes.LastIndexAny(text[:end], "._+/=-") {
-		if s.IsLive(text[:end]) {
+	for end := len(f.prefix) + longest; s.isLive != nil && end >= len(f.prefix)+len(f.choices); end = bytes.LastIndexAny(text[:end], "._+/=-") {
+		if s.isLive(text[:end]) {
 			return end - len(f.prefix)
 		}
 	}
@@ -183,7 +185,7 @@ func (s *search) matchBare(r *reading) {
 				s.hold(r, at, at)
 				break
 			}
-			if length := s.lengthOfKey(text, f); length > 0 && s.IsLive(text[:length]) {
+			if length := s.lengthOfKey(text, f); length > 0 && s.isLive(text[:length]) {
 				s.report(r, at, at, at+length, Exact)
 			}
 		}

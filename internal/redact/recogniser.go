@@ -13,9 +13,7 @@ import (
 // A Recogniser knows keys by their vendors' formats, and secrets by their values. Logs, validation,
 // and the commands that mask and scan all find them with one. It is not safe for concurrent change.
 type Recogniser struct {
-	// IsLive tells a key that has no prefix from a commit hash. Without it, no such key is found by its format.
-	IsLive func(key []byte) bool
-
+	isLive         func(key []byte) bool
 	prefixed, bare []format
 	// values has hashes of the ends of secrets. It keeps no secret alive, and a search of it costs the
 	// same for one as for thousands.
@@ -78,13 +76,21 @@ func (r *Recogniser) AddFormat(f vendors.KeyFormat) {
 	})
 	if len(f.Prefix) == 0 && !slices.ContainsFunc(r.bare, same) {
 		r.bare = append(r.bare, added)
-		r.sieve.allow(added.members, bareBit, bareLength)
 	}
 	for _, added.prefix = range f.Prefix {
 		if added.prefix != "" && !slices.ContainsFunc(r.prefixed, same) {
 			r.sieve.addHead(added.prefix, prefixBit+int(added.prefix[0])%prefixGroups*headLength)
 			r.prefixed = append(r.prefixed, added)
 		}
+	}
+}
+
+// FindLive makes it find the keys that have no prefix, of the formats that it has by then. Only isLive can tell
+// such a key from a commit hash.
+func (r *Recogniser) FindLive(isLive func(key []byte) bool) {
+	r.isLive = isLive
+	for _, f := range r.bare {
+		r.sieve.allow(f.members, bareBit, bareLength)
 	}
 }
 
@@ -99,6 +105,7 @@ func (r *Recogniser) AddValue(key string) {
 	}
 	end := secret[len(secret)-window:]
 	r.values[maphash.String(seed, end)] = valueEnd{len(secret), true}
+	r.sieve.allow(classOf(secret), bareBit, bareLength)
 	r.sieve.addHead(secret, valueBit)
 	r.sieve.addHead(end, valueBit)
 }

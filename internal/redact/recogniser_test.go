@@ -38,7 +38,7 @@ func TestEveryVendorsKeyIsMaskedInEveryForm(t *testing.T) {
 		key := format.MadeUp()
 		byShape, byValue := redact.NewRecogniser(vendors.BuiltInFormats()...), redact.NewRecogniser()
 		if len(format.Prefix) == 0 {
-			byShape.IsLive = func(found []byte) bool { return string(found) == key }
+			byShape.FindLive(func(found []byte) bool { return string(found) == key })
 			redact.Conceal(key)
 		}
 		byValue.AddValue(key)

@@ -32,12 +32,8 @@ var (
 // text is to come, it also returns those that the end of this one may have cut short.
 func (s *search) in(text []byte, more bool) []Match {
 	s.found, s.keys = s.found[:0], s.keys[:0]
-	starts := uint64(allStarts)
-	if s.IsLive == nil {
-		starts &^= 1 << bareBit
-	}
 	for at := 0; at < len(text); {
-		place := at + s.sieve.next(text[at:], starts)
+		place := at + s.sieve.next(text[at:])
 		if place == len(text) && !more { // otherwise a pattern may be yet to end in the last word
 			break
 		}
@@ -89,7 +85,7 @@ func (s *search) read(text []byte, word span, open bool) {
 	if bytes.Contains(raw.chars, []byte(`\x`)) { // PostgreSQL begins hex with this, where it is no escape
 		s.readEncoded(&raw, hexAlphabet)
 	}
-	if s.IsLive == nil && !s.doubt && len(s.found) == before && !open {
+	if s.isLive == nil && !s.doubt && len(s.found) == before && !open {
 		s.doubt = hasRandomWord(plain.chars)
 	}
 }

@@ -8,13 +8,14 @@ type sieve [256]uint64
 const (
 	escapeBit                   = 0                        // one byte that begins an escape
 	encodedBit, shortestEncoded = 1, 21                    // letters, digits and line breaks, as many as base64 needs for a window
-	bareBit, bareLength         = 22, 15                   // the characters of keys that have no prefix, nearly as many as the shortest has
+	bareBit, bareLength         = 22, 15                   // the characters of values and of keys with no prefix, nearly as many as the shortest has
 	valueBit, headLength        = 37, 3                    // the first characters of a value's start or end
 	prefixBit, prefixGroups     = valueBit + headLength, 8 // those of the prefixes, in groups
 
 	prefixStarts = 0o11111111 << prefixBit
-	allStarts    = 1<<escapeBit | 1<<encodedBit | 1<<bareBit | 1<<valueBit | prefixStarts
-	allEnds      = allStarts>>1 | 1<<63
+	// The head of a value makes no word worth reading: among many values, nearly every word begins as one does.
+	starts  = 1<<escapeBit | 1<<encodedBit | 1<<bareBit | prefixStarts
+	allEnds = (starts|1<<valueBit)>>1 | 1<<63
 )
 
 func newSieve() (s sieve) {
@@ -50,11 +51,11 @@ func (s *sieve) heads(text []byte) uint64 {
 // A block is how much text is ruled out at a time. It is read in three lanes, which overlap.
 const lane, block = 600, 3*lane + shortestEncoded
 
-// next returns where the first of the patterns that begin at some bits ends in a text, or else its length.
-func (s *sieve) next(text []byte, starts uint64) int {
+// next returns where the first of the patterns ends in a text, or else its length.
+func (s *sieve) next(text []byte) int {
 	for at := 0; ; at += block - shortestEncoded { // the longest pattern may lie across two blocks
 		part := text[at:min(len(text), at+block)]
-		if at > 0 && len(part) == block && !s.anyIn((*[block]byte)(part), starts) {
+		if at > 0 && len(part) == block && !s.anyIn((*[block]byte)(part)) {
 			continue
 		}
 		var state uint64
@@ -72,7 +73,7 @@ func (s *sieve) next(text []byte, starts uint64) int {
 
 // anyIn reports whether a pattern ends in a block. It reads the lanes side by side, since each step has
 // to wait for the one before it.
-func (s *sieve) anyIn(text *[block]byte, starts uint64) bool {
+func (s *sieve) anyIn(text *[block]byte) bool {
 	var a, b, c, seen uint64
 	for i := range lane + shortestEncoded {
 		a, b, c = (a*2+starts)&s[text[i]], (b*2+starts)&s[text[i+lane]], (c*2+starts)&s[text[i+2*lane]]

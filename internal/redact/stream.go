@@ -35,7 +35,7 @@ func (r *Recogniser) NewStream(w io.Writer, least Certainty) *Stream {
 }
 
 // Doubts reports whether it has passed a word that could be a key with no prefix, for want of
-// [Recogniser.IsLive].
+// [Recogniser.FindLive].
 func (s *Stream) Doubts() bool { return s.search.doubt }
 
 func (s *Stream) Write(p []byte) (int, error) {

@@ -77,7 +77,7 @@ func TestFindsALiveKeyOfAnotherVendorWhateverTouchesIt(t *testing.T) {
 		for _, text := range texts {
 			var found []apikey.Fingerprint
 			scanner := builtIn()
-			scanner.Keys.IsLive = func(found []byte) bool { return string(found) == key }
+			scanner.Keys.FindLive(func(found []byte) bool { return string(found) == key })
 			err := scanner.Reader("-", strings.NewReader(fmt.Sprintf(text, key)), func(f scan.Finding) { found = append(found, f.Fingerprint) })
 			if err != nil || len(found) != 1 || found[0] != live {
 				t.Errorf("%s in %q: found %v, %v", name, text, found, err)
