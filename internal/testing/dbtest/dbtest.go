@@ -5,10 +5,13 @@ package dbtest
 import (
 	"context"
 	"crypto/rand"
+	"errors"
 	"log/slog"
 	"net/url"
 	"os"
+	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/jackc/pgx/v5"
@@ -46,7 +49,12 @@ func Postgres(t testing.TB) string {
 
 // Open returns an empty ledger that lasts as long as the test.
 func Open(t testing.TB) *ledger.Ledger {
-	db, err := OpenAt(t.Context(), Postgres(t), t.TempDir())
+	dir := t.TempDir()
+	migrated, err := migratedFile()
+	if err = errors.Join(err, os.WriteFile(filepath.Join(dir, ledger.SQLiteFile), migrated, 0o600)); err != nil {
+		t.Fatal(err)
+	}
+	db, err := OpenAt(t.Context(), Postgres(t), dir)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -54,6 +62,22 @@ func Open(t testing.TB) *ledger.Ledger {
 	db.KeepAudit(audit.Chain{Key: []byte(rand.Text())})
 	return db
 }
+
+// migratedFile is an empty SQLite database. The migrations take longer than many a test, so they run only once.
+var migratedFile = sync.OnceValues(func() ([]byte, error) {
+	dir, err := os.MkdirTemp("", "dbtest")
+	if err != nil {
+		return nil, err
+	}
+	defer os.RemoveAll(dir)
+	db, err := OpenAt(context.Background(), "", dir)
+	if err != nil {
+		return nil, err
+	} else if err := db.Close(); err != nil {
+		return nil, err
+	}
+	return os.ReadFile(filepath.Join(dir, ledger.SQLiteFile))
+})
 
 // OpenAt opens the PostgreSQL database at url or, with none, SQLite in dir.
 func OpenAt(ctx context.Context, url, dir string) (*ledger.Ledger, error) {
