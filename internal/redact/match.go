@@ -105,6 +105,7 @@ func (s *search) matchValue(r *reading, at int) {
 	}
 }
 
+// matchPrefixed also finds a key that is cut short, if 8 hex digits or 16 random characters follow its prefix.
 func (s *search) matchPrefixed(r *reading, at int, f *format) {
 	if endsOtherWord(r, at, f) {
 		return

@@ -183,6 +183,7 @@ func (s *supervisor) runOnce(env []string, started func()) (Status, *handover, e
 		return Status{}, nil, err
 	}
 	f, err := startFamily(s.Argv, environWith(env), out.stdout, out.stderr)
+	// These are the codes that a shell gives for a program that is missing, or cannot be run.
 	if errors.Is(err, exec.ErrNotFound) || errors.Is(err, fs.ErrNotExist) {
 		return Status{Code: 127}, nil, err
 	} else if err != nil {
