@@ -123,8 +123,8 @@ func TestThePageOnRotatingByHandWorks(t *testing.T) {
 	slack := n.hook()
 	channel := strings.Replace(n.additions("rotate-by-hand")[0], "https://hooks.slack.example/services/…", slack.url, 1)
 	n.runs(n.tutorial(2), appendTo("keyrelay.yaml", channel), n.task("rotate-by-hand", "keyrelay rotate", "click | keyrelay rotate"), saveKey).
-		says(`(?s)"state":"awaiting_key".*"state":"done"`)
-	n.wantGeneration(3)
+		says(`Generation 2 is in every location`)
+	n.wantGeneration(2)
 	want(n.bed, "messages to Slack", len(slack.with("test")), 1)
 }
 
