@@ -173,7 +173,7 @@ func TestEveryShippedConfigurationLoads(t *testing.T) {
 	for _, file := range []string{"deploy/compose/keyrelay.yaml", "deploy/systemd/keyrelay.yaml"} {
 		b.loads(file, b.read(file))
 	}
-	for _, page := range []string{"configuration", "access", "network", "vendors", "stores/vault", "stores/aws", "stores/azure", "stores/doppler", "stores/github", "stores/kubernetes"} {
+	for _, page := range []string{"configuration", "access", "deploy", "vendors", "stores/vault", "stores/aws", "stores/azure", "stores/doppler", "stores/github", "stores/kubernetes"} {
 		b.loads(page, codeBlocks("yaml", b.read("docs/"+page+".md"))[0])
 	}
 	b.loads("README.md", codeBlocks("yaml", b.read("README.md"))[0])

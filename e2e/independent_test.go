@@ -120,7 +120,7 @@ func TestWholeRotationsOnServersThatOthersWrote(t *testing.T) {
 	want(b, "what the aws command reads", strings.TrimSpace(string(get(read.Output())(b))), b.vendor.Keys()[2].Reveal())
 }
 
-// TestYourOwnStores runs only when asked to, since it writes to real ones. See docs/providers.md.
+// TestYourOwnStores runs only when asked to, since it writes to real ones. See docs/tested.md.
 func TestYourOwnStores(t *testing.T) {
 	stores := strings.Fields(os.Getenv("KEYRELAY_TEST_STORES"))
 	if len(stores) == 0 {
