@@ -98,7 +98,12 @@ func TestTheProxyForwardsOnlyWhatItShould(t *testing.T) {
 	proxy := b.proxy()
 	const me = "/api/plugin/shops/me"
 	b.wantReply(b.raw(proxy, "GET", "/api//plugin/x/../shops/me", "", client.KeyHeader, "anything"), 200, shopID)
-	for _, path := range []string{"/dashboard/shop_a/rotate", me + "/../../../../dashboard/shop_a/rotate", "/api/plugin/shops/%2e%2e/x", "/api/plugin/shops/..;/x", "/api/plugin/shops/%252e%252e/x", "/api/plugin/shopsx", "/api/plugin/shops/a%2F..%5C..%2Fx", "/api/shops/shop_a/widget-token/x", "/api/shops/%2e%2e/widget-token"} {
+	for _, path := range []string{
+		"/dashboard/shop_a/rotate", me + "/../../../../dashboard/shop_a/rotate", "/api/plugin/shopsx",
+		"/api/plugin/shops/%2e%2e/x", "/api/plugin/shops/..;/x", "/api/plugin/shops/%252e%252e/x", "/api/plugin/shops/a%2F..%5C..%2Fx",
+		"/api/plugin/shops/%25u002e%25u002e/x", "/api/plugin/shops/.%25%32%65/x",
+		"/api/shops/shop_a/widget-token/x", "/api/shops/%2e%2e/widget-token",
+	} {
 		b.wantReply(b.raw(proxy, "POST", path, ""), 404, "forwards only")
 	}
 	b.wantReply(b.raw(proxy, "GET", me, "", "Origin", "https://www.shop.example", "Sec-Fetch-Mode", "cors"), 200, shopID)

@@ -2,6 +2,7 @@ package vendors
 
 import (
 	"encoding/hex"
+	"iter"
 	"path"
 	"regexp"
 	"slices"
@@ -36,6 +37,18 @@ func (p Proxy) Covers(requested string) bool {
 		rest, under := strings.CutPrefix(requested, allowed)
 		return under && (rest == "" || rest[0] == '/' || strings.HasSuffix(allowed, "/"))
 	})
+}
+
+// Confines reports whether a path, still escaped, is one of Paths and stays so: it has no segment that a server
+// might take for "..", even after decoding it more than once.
+func (p Proxy) Confines(escaped string) bool {
+	decoded := decodeAll(escaped)
+	for segment := range segmentsOf(decoded) {
+		if segment == ".." {
+			return false
+		}
+	}
+	return decodeOnce(decoded) == decoded && p.Covers(escaped)
 }
 
 // Withholds reports whether a path, still escaped, could reach one of Except or KeyCalls. It holds for every
@@ -105,17 +118,31 @@ func decodeOnce(escaped string) string {
 	})
 }
 
-// plainestSpelling undoes whatever some server or other takes for the same path: escapes, capitals,
-// backslashes, parameters, doubled slashes, dots and spaces.
-func plainestSpelling(escaped string) string {
+func decodeAll(escaped string) string {
 	for range maxDecodings {
 		escaped = decodeOnce(escaped)
 	}
+	return escaped
+}
+
+// segmentsOf yields the segments of a path, without their parameters and the spaces around them.
+func segmentsOf(path string) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		for segment := range strings.FieldsFuncSeq(path, func(r rune) bool { return r == '/' || r == '\\' }) {
+			if name, _, _ := strings.Cut(segment, ";"); !yield(strings.TrimSpace(name)) {
+				return
+			}
+		}
+	}
+}
+
+// plainestSpelling undoes whatever some server or other takes for the same path: escapes, capitals,
+// backslashes, parameters, doubled slashes, dots and spaces.
+func plainestSpelling(escaped string) string {
 	plain := []string{""}
 	// Some letters beyond ASCII have an ASCII capital, and others an ASCII small letter.
-	for segment := range strings.FieldsFuncSeq(strings.ToLower(strings.ToUpper(escaped)), func(r rune) bool { return r == '/' || r == '\\' }) {
-		name, _, _ := strings.Cut(segment, ";")
-		if name = strings.TrimSpace(name); name == ".." {
+	for name := range segmentsOf(strings.ToLower(strings.ToUpper(decodeAll(escaped)))) {
+		if name == ".." {
 			plain = plain[:max(1, len(plain)-1)]
 		} else if name = strings.TrimRight(name, ". "); name != "" {
 			plain = append(plain, name)

@@ -71,7 +71,7 @@ func (to *destination) resolve(response *http.Response, reference string) string
 		return reference
 	}
 	base := to.vendor.EscapedPath()
-	if path, under := strings.CutPrefix(absolute.EscapedPath(), base); !under || !to.forwards(path) {
+	if path, under := strings.CutPrefix(absolute.EscapedPath(), base); !under || !to.allowed.Confines(path) {
 		return absolute.String()
 	}
 	return to.proxyURL.String() + strings.TrimPrefix(absolute.RequestURI(), base)

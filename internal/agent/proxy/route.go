@@ -3,12 +3,10 @@ package proxy
 import (
 	"cmp"
 	"context"
-	"encoding/hex"
 	"fmt"
 	"net/http"
 	"net/url"
 	"path"
-	"regexp"
 	"slices"
 	"strings"
 	"sync"
@@ -98,8 +96,8 @@ func (p *Proxy) complete(ctx context.Context, to *destination) *refusal {
 	if err != nil {
 		return &refusal{http.StatusServiceUnavailable, err.Error()}
 	}
-	if to.allowed = credential.Vendor().Proxy; !to.forwards(to.path) {
-		if to.path = tidy(to.path); !to.isWidgetToken() && !to.forwards(to.path) {
+	if to.allowed = credential.Vendor().Proxy; !to.allowed.Confines(to.path) {
+		if to.path = tidy(to.path); !to.isWidgetToken() && !to.allowed.Confines(to.path) {
 			paths := cmp.Or(strings.Join(to.allowed.Paths, " and "), "what is under proxy.paths in the vendor's profile")
 			return &refusal{http.StatusNotFound, "the proxy forwards only " + paths}
 		}
@@ -123,27 +121,6 @@ func tidy(escaped string) string {
 	}
 	return clean
 }
-
-// forwards reports whether a path is one of the vendor's, and has no segment that a server
-// further on might take for "..", even after decoding it more than once.
-func (to *destination) forwards(escaped string) bool {
-	decoded := escaped
-	if strings.Contains(escaped, "%") {
-		decoded = escapes.ReplaceAllStringFunc(escaped, func(escape string) string {
-			mark, _ := hex.DecodeString(escape[len(escape)-2:])
-			return string(mark)
-		})
-	}
-	for segment := range strings.FieldsFuncSeq(decoded, func(r rune) bool { return r == '/' || r == '\\' }) {
-		if name, _, _ := strings.Cut(segment, ";"); name == ".." {
-			return false
-		}
-	}
-	return to.allowed.Covers(escaped)
-}
-
-// escapes finds ".", "/", "\" and ";", escaped any number of times.
-var escapes = regexp.MustCompile(`(?i)%(?:25)*(?:2e|2f|5c|3b)`)
 
 // shopInPath returns the only shop, or else the one whose id is in a path.
 func (p *Proxy) shopInPath(ctx context.Context, escaped string) (*shop, *refusal) {
