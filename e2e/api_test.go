@@ -136,7 +136,10 @@ func TestDeepNestingAndABlankEnvironmentAreRefused(t *testing.T) {
 	b.wantReply(b.raw(b.Client, "PUT", "/v1/shops/deep", strings.Repeat("[", 9000)), 422, "limit of 64 levels")
 	b.keyrelay("apply", "-f", b.file("shops.yaml", "shops: "+strings.Repeat("[", 2000))).exits(1).says("line 1: it nests deeper than the limit of 64")
 	for _, blank := range []string{"", `""`, "~"} {
-		b.keyrelay("apply", "-f", b.file("shops.yaml", "shops:\n  outlet:\n    shop_id: shop_b\n    environment: "+blank+"\n")).exits(1).says("line 4: outlet: environment is blank")
+		for _, entry := range []string{"environment", "vendor"} {
+			shops := b.file("shops.yaml", "shops:\n  outlet:\n    shop_id: shop_b\n    "+entry+": "+blank+"\n")
+			b.keyrelay("apply", "-f", shops).exits(1).says("line 4: outlet: " + entry + " is blank")
+		}
 	}
 	b.wantReply(b.raw(b.Client, "GET", "/v1/shops/outlet", ""), 404, "")
 }

@@ -115,20 +115,22 @@ func readShops(cmd *cobra.Command, name string) (*yamlfile.File, map[string]clie
 	} else if len(content.Shops) == 0 {
 		return nil, nil, fmt.Errorf(`%s has no shops; it takes "shops:" and under that each shop by name`, inputName(name))
 	}
-	return file, content.Shops, refuseBlankEnvironments(file, content.Shops)
+	return file, content.Shops, refuseBlanks(file, content.Shops)
 }
 
-// refuseBlankEnvironments catches what an unset variable leaves in a template. It would mean
+// refuseBlanks catches what an unset variable leaves in a template. It would mean
 // production, and a shop's environment cannot be changed.
-func refuseBlankEnvironments(file *yamlfile.File, specs map[string]client.ShopSpec) error {
+func refuseBlanks(file *yamlfile.File, specs map[string]client.ShopSpec) error {
 	var written struct {
 		Shops map[string]map[string]any `yaml:"shops"` // only the names of the entries matter
 	}
 	mistakes := yamlfile.Decode(file, &written)
 	for _, name := range slices.Sorted(maps.Keys(specs)) {
-		if _, given := written.Shops[name]["environment"]; given && specs[name].Environment == "" {
-			blank := fmt.Errorf("%s: environment is blank; name one, or remove the entry to mean production", name)
-			mistakes = errors.Join(mistakes, file.At(blank, "shops", name, "environment"))
+		for _, entry := range []string{"environment", "vendor"} {
+			if _, given := written.Shops[name][entry]; given && specs[name].Environment+specs[name].Vendor == "" {
+				blank := fmt.Errorf("%s: %s is blank; name one, or remove the entry to take the default", name, entry)
+				mistakes = errors.Join(mistakes, file.At(blank, "shops", name, entry))
+			}
 		}
 	}
 	return mistakes
