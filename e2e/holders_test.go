@@ -118,15 +118,21 @@ func TestAnOrphanShowsInTheStatusTheConsoleAndAMetric(t *testing.T) {
 	f.start()
 	f.register()
 	f.set(func() { f.create = func() { panic(http.ErrAbortHandler) } })
-	id := get(f.Rotate(f.Context(), acme, client.RotateOptions{}))(f.bed).ID
-	f.eventually("the orphan", func() bool { return len(f.status().OrphanedKeys) > 0 })
-	get(f.CancelRotation(f.Context(), id))(f.bed)
+	orphan := func() string {
+		id := get(f.Rotate(f.Context(), acme, client.RotateOptions{}))(f.bed).ID
+		f.eventually("the orphan", func() bool { return len(f.status().OrphanedKeys) > 0 })
+		return get(f.CancelRotation(f.Context(), id))(f.bed).ID
+	}
+	id := orphan()
 	f.wantText(f.printedStatus(), "the orphaned key "+id)
 	f.wantText(f.browser(f.Client).send("GET", "/", nil).body, "An orphaned key")
 	f.wantText(f.metrics(), fmt.Sprint(`keyrelay_orphaned_keys{shop="acme"} `, len(f.status().OrphanedKeys)))
 
 	f.keyrelay("revoke", acme, id).exits(1).says("revoke it there")
 	f.keyrelay("revoke", acme, id, "--force").exits(0).says("could not confirm")
+
+	id = orphan()
+	f.keyrelay("delete", acme, "--yes").exits(0).says("the orphaned key " + id)
 }
 
 func TestAReloadedWaitAppliesToAKeyThatAlreadyWaits(t *testing.T) {

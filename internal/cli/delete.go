@@ -26,8 +26,12 @@ func deleteCommand() *cobra.Command {
 		if err != nil {
 			return fmt.Errorf("%s: %w", c.args[0], err)
 		}
+		const warning = "Warning: %s, and Keyrelay will not revoke it. Revoke it at the vendor.\n"
 		for _, k := range shop.EarlierKeys {
-			fmt.Fprintf(cmd.ErrOrStderr(), "Warning: the key of generation %d (%s) still works, and Keyrelay will not revoke it. Revoke it at the vendor.\n", k.Generation, k.Fingerprint)
+			fmt.Fprintf(cmd.ErrOrStderr(), warning, fmt.Sprintf("the key of generation %d (%s) still works", k.Generation, k.Fingerprint))
+		}
+		for _, k := range shop.OrphanedKeys {
+			fmt.Fprintf(cmd.ErrOrStderr(), warning, "the orphaned key "+k.Name+" may work")
 		}
 		if !*yes && !confirmsDeletion(cmd, shop) {
 			return errors.New("nothing was deleted")
