@@ -49,27 +49,41 @@ func (p *Proxy) routeIntercepted(r *http.Request) (*destination, *refusal) {
 // chooseShop returns the destination of a call to a vendor that is to get a key, or nil if it is not to. A program
 // may also call the vendor in another's name, or for something public, and those calls stay as they are.
 func (p *Proxy) chooseShop(r *http.Request, sites []site, candidates []*destination) (*destination, *refusal) {
-	named, hadToken := p.takePlaceholders(r.Header)
-	switch at := slices.IndexFunc(candidates, func(to *destination) bool { return to.shop.name == named }); {
+	switch named, hadToken := p.takePlaceholders(r.Header); {
 	case p.Token != "" && !hadToken && named == "":
 		return nil, nil
 	case p.Token != "" && !hadToken:
 		return nil, tokenIsMissing
-	case at >= 0:
-		// A client sends its key to every path of the vendor's, such as a public one to which it is redirected.
-		to := candidates[at]
-		if refused := p.complete(r.Context(), to); refused == nil || refused.status != http.StatusNotFound {
-			return to, refused
-		}
-		to.shop.warnedOfPath.Do(func() {
-			p.Log.Warn("a call goes without the key, since its path is not under proxy.paths in the vendor's profile", "shop", named, "path", to.path)
-		})
-		return nil, nil
-	case slices.ContainsFunc(sites, func(s site) bool { return s.shop.name == named }):
-		return nil, nil // the call is to its vendor's host, and outside the API
-	case named != "":
-		return nil, &refusal{http.StatusForbidden, fmt.Sprintf("this is the placeholder of shop %s, whose vendor is not at this URL", named)}
+	case named == "":
+		return p.inferShop(r, candidates)
+	case !slices.ContainsFunc(sites, func(s site) bool { return s.shop.name == named }):
+		why := fmt.Sprintf("this is the placeholder of shop %s, whose vendor is not at this URL", named)
+		return nil, &refusal{http.StatusForbidden, why}
+	default:
+		return p.namedShop(r, named, candidates)
 	}
+}
+
+// namedShop is chooseShop for a call with a shop's placeholder. A client sends that to every path of the
+// vendor's, such as a public one to which it is redirected. Only the paths in the profile get the key.
+func (p *Proxy) namedShop(r *http.Request, name string, candidates []*destination) (*destination, *refusal) {
+	at := slices.IndexFunc(candidates, func(to *destination) bool { return to.shop.name == name })
+	if at < 0 {
+		return nil, nil // the call is outside the vendor's API
+	}
+	to := candidates[at]
+	if refused := p.complete(r.Context(), to); refused == nil || refused.status != http.StatusNotFound {
+		return to, refused
+	}
+	to.shop.warnedOfPath.Do(func() {
+		p.Log.Warn("a call goes without the key, since its path is not under proxy.paths in the vendor's profile",
+			"shop", name, "path", to.path)
+	})
+	return nil, nil
+}
+
+// inferShop is chooseShop for a call with no placeholder. It goes by the call's credential and its path.
+func (p *Proxy) inferShop(r *http.Request, candidates []*destination) (*destination, *refusal) {
 	candidates = slices.DeleteFunc(candidates, func(to *destination) bool {
 		return p.complete(r.Context(), to) != nil || !p.mayBeOf(r, to.shop)
 	})
