@@ -118,7 +118,7 @@ func BenchmarkKubernetesWorkloads(t *testing.B) {
 	duration := row{measure: "Finding and restarting 1,000 Deployments, against 100", on: "SQLite", unit: "ms", target: atMost(11)}
 	memory := row{measure: "The server's peak memory in that", on: "SQLite", unit: "MiB", target: atMost(11)}
 	idle := row{measure: "Calls about workloads afterwards, in three checks", on: "SQLite", unit: "calls", target: upTo(0)}
-	for range 3 {
+	for range 7 {
 		ms, mib, _ := restartsAll(t, 100)
 		duration.theirs, memory.theirs = append(duration.theirs, ms), append(memory.theirs, mib)
 		ms, mib, calls := restartsAll(t, 1000)
