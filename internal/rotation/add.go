@@ -78,7 +78,7 @@ func (e *Engine) draftShop(ctx context.Context, name shop.Name, add Addition) (d
 	if spec.Environment, err = setup.environmentOf(spec); err != nil {
 		return nil, key, err
 	}
-	vendor := setup.Environments[spec.Environment]
+	vendor := setup.Environments[spec.Environment].Profile
 	if spec.Issuer == "" && !add.ByHand && vendor.Create != nil {
 		spec.Issuer = shop.VendorIssuer
 	}
@@ -177,7 +177,7 @@ type Offer struct {
 func (e *Engine) Offers() (offers []Offer) {
 	environments := e.setup().Environments
 	for _, name := range slices.Sorted(maps.Keys(environments)) {
-		offers = append(offers, Offer{name, environments[name]})
+		offers = append(offers, Offer{name, environments[name].Profile})
 	}
 	slices.SortStableFunc(offers, func(a, b Offer) int {
 		return cmp.Compare(strings.ToLower(a.Vendor.Title), strings.ToLower(b.Vendor.Title))

@@ -25,7 +25,7 @@ func (e *Engine) credentials(ctx context.Context, s *shop.Shop, own apikey.Key) 
 	case err != nil:
 		// The error is not wrapped, since the shop that is missing is not the one whose step this is.
 		return with, fmt.Errorf("create.credential names the shop %s: %s", credential.Shop, err.Error())
-	case e.setup().Hosts[manager.Environment] != e.setup().Hosts[s.Environment]:
+	case e.setup().Environments[manager.Environment].Host != e.setup().Environments[s.Environment].Host:
 		return with, fmt.Errorf("create.credential names the shop %s, whose key is for another host", manager.Name)
 	case manager.Key.Status != shop.KeyAccepted:
 		return with, fmt.Errorf("create.credential names the shop %s, which has no key that is known to work", manager.Name)

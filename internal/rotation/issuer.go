@@ -44,7 +44,7 @@ func (e *Engine) callIssuer(ctx context.Context, seen *shop.Shop, k *shop.Key) {
 func (e *Engine) askIssuer(ctx context.Context, s *shop.Shop, k *shop.Key) (_ Issued, err error) {
 	setup := e.setup()
 	issue := setup.Issuers[s.Issuer].Issue
-	if api := setup.KeyAPIs[s.Environment]; api != nil && setup.rules.IssuesByProfile(s.Issuer) {
+	if api := setup.Environments[s.Environment].API; api != nil && setup.rules.IssuesByProfile(s.Issuer) {
 		issue = api.Create
 	}
 	if issue == nil {

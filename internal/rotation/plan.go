@@ -45,7 +45,7 @@ func (p *Planner) Put(ctx context.Context, name shop.Name, spec shop.Spec) (isNe
 	if err != nil && !isNew {
 		return false, nil, err
 	}
-	if holder, taken := p.accounts[spec.Account]; taken && holder != name && !p.engine.setup().Environments[spec.Environment].KeysOverlap() {
+	if holder, taken := p.accounts[spec.Account]; taken && holder != name && !p.engine.setup().rules.VendorOf(spec.Environment).KeysOverlap() {
 		return false, nil, spec.ShopID.TakenBy(holder)
 	}
 	for _, r := range reservations {

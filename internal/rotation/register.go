@@ -85,7 +85,7 @@ func (e *Engine) resolve(ctx context.Context, name shop.Name, spec *shop.Spec) (
 	setup := e.setup()
 	if spec.Vendor != "" && spec.Environment == "" {
 		// A shop's environment cannot change, whichever others its vendor has been given since.
-		if head, err := e.Ledger.Head(ctx, name); err == nil && setup.VendorNames[head.Environment] == spec.Vendor {
+		if head, err := e.Ledger.Head(ctx, name); err == nil && setup.Environments[head.Environment].Vendor == spec.Vendor {
 			spec.Environment = head.Environment
 		} else if err != nil && !errors.Is(err, shop.ErrNoShop) {
 			return nil, err
@@ -96,7 +96,7 @@ func (e *Engine) resolve(ctx context.Context, name shop.Name, spec *shop.Spec) (
 		return nil, err
 	}
 	spec.Environment = environment
-	vendor, byProfile := setup.Environments[environment], setup.rules.IssuesByProfile(spec.Issuer)
+	vendor, byProfile := setup.Environments[environment].Profile, setup.rules.IssuesByProfile(spec.Issuer)
 	if spec.ShopID == "" && !vendor.NeedsAccount() {
 		spec.ShopID = shop.ID(name)
 	} else if err := spec.ShopID.Check(vendor); err != nil {
@@ -127,18 +127,18 @@ func (e *Engine) resolve(ctx context.Context, name shop.Name, spec *shop.Spec) (
 // environmentOf returns the environment that a spec names, or else its vendor's only or usual one.
 func (s *setup) environmentOf(spec shop.Spec) (shop.EnvironmentName, error) {
 	configured := maps.Clone(s.Environments)
-	maps.DeleteFunc(configured, func(name shop.EnvironmentName, _ *vendors.Profile) bool { return s.Hosted[name] })
+	maps.DeleteFunc(configured, func(_ shop.EnvironmentName, e Environment) bool { return e.Hosted })
 	if spec.Vendor == "" || spec.Environment != "" {
 		name := cmp.Or(spec.Environment, shop.Production)
-		if s.Environments[name] == nil {
+		if e, known := s.Environments[name]; !known {
 			return "", notConfigured("environment", name, configured)
-		} else if spec.Vendor != "" && s.VendorNames[name] != spec.Vendor {
-			return "", shop.BadField("vendor", "environment %s is of the vendor %s; give only one of the two entries", name, s.VendorNames[name])
+		} else if spec.Vendor != "" && e.Vendor != spec.Vendor {
+			return "", shop.BadField("vendor", "environment %s is of the vendor %s; give only one of the two entries", name, e.Vendor)
 		}
 		return name, nil
 	}
-	ofVendor := func(among map[shop.EnvironmentName]*vendors.Profile) []shop.EnvironmentName {
-		other := func(name shop.EnvironmentName) bool { return s.VendorNames[name] != spec.Vendor }
+	ofVendor := func(among map[shop.EnvironmentName]Environment) []shop.EnvironmentName {
+		other := func(name shop.EnvironmentName) bool { return among[name].Vendor != spec.Vendor }
 		return slices.DeleteFunc(slices.Sorted(maps.Keys(among)), other)
 	}
 	names := ofVendor(configured)

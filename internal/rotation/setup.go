@@ -13,20 +13,24 @@ import (
 // A Setup is what the configuration gives an Engine. It can be replaced while the Engine runs.
 type Setup struct {
 	Vendor       Vendor
-	Environments map[shop.EnvironmentName]*vendors.Profile
-	VendorNames  map[shop.EnvironmentName]shop.VendorName
-	Hosts        map[shop.EnvironmentName]string
-	// Hosted are the environments that built-in profiles bring, and that the configuration does not name.
-	Hosted   map[shop.EnvironmentName]bool
-	KeyAPIs  map[shop.EnvironmentName]KeyAPI
-	Stores   map[shop.StoreName]Store
-	Issuers  map[shop.IssuerName]Issuer
-	Channels []shop.ChannelName
+	Environments map[shop.EnvironmentName]Environment
+	Stores       map[shop.StoreName]Store
+	Issuers      map[shop.IssuerName]Issuer
+	Channels     []shop.ChannelName
 
 	CheckInterval time.Duration
 	HolderTimeout time.Duration   // how long a holder that is absent is waited for
 	MinInterval   time.Duration   // between scheduled rotations
 	Reminders     []time.Duration // ahead of a rotation that needs a person
+}
+
+// An Environment is one of a vendor's deployments.
+type Environment struct {
+	Vendor  shop.VendorName
+	Profile *vendors.Profile
+	API     KeyAPI
+	Host    string
+	Hosted  bool // a built-in profile brings it, and the configuration does not name it
 }
 
 // setup is a Setup, with the part of it that the rules see.
@@ -38,14 +42,16 @@ type setup struct {
 // Reconfigure replaces the Engine's Setup. A call that is under way ends with what it began with.
 func (e *Engine) Reconfigure(next Setup) {
 	rules := shop.Settings{
-		Vendors: next.Environments, VendorNames: next.VendorNames, IssuerTimeouts: map[shop.IssuerName]time.Duration{},
-		Channels: next.Channels, CheckInterval: next.CheckInterval, HolderTimeout: next.HolderTimeout, Reminders: next.Reminders,
+		Vendors: map[shop.EnvironmentName]*vendors.Profile{}, VendorNames: map[shop.EnvironmentName]shop.VendorName{},
+		IssuerTimeouts: map[shop.IssuerName]time.Duration{},
+		Channels:       next.Channels, CheckInterval: next.CheckInterval, HolderTimeout: next.HolderTimeout, Reminders: next.Reminders,
 	}
 	for name, issuer := range next.Issuers {
 		rules.IssuerTimeouts[name] = issuer.Timeout
 	}
-	for _, vendor := range next.Environments {
-		for _, secret := range vendor.ManagingCredential().Secrets() {
+	for name, environment := range next.Environments {
+		rules.Vendors[name], rules.VendorNames[name] = environment.Profile, environment.Vendor
+		for _, secret := range environment.Profile.ManagingCredential().Secrets() {
 			rules.Credentials = append(rules.Credentials, apikey.Word(secret).Fingerprint())
 		}
 	}
@@ -72,7 +78,7 @@ func (e *Engine) ParseKey(ctx context.Context, name shop.Name, text []byte) (api
 	if err != nil {
 		return apikey.Key{}, err
 	}
-	vendor := e.setup().Environments[head.Environment]
+	vendor := e.setup().Environments[head.Environment].Profile
 	if vendor == nil {
 		return apikey.Key{}, fmt.Errorf("%w, %s, so the key was NOT saved", shop.ErrNoEnvironment, head.Environment)
 	}

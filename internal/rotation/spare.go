@@ -95,7 +95,7 @@ func (e *Engine) list(ctx context.Context, s *shop.Shop) (*shop.Listing, error) 
 }
 
 func (e *Engine) keyAPI(s *shop.Shop) (KeyAPI, error) {
-	if api := e.setup().KeyAPIs[s.Environment]; api != nil {
+	if api := e.setup().Environments[s.Environment].API; api != nil {
 		return api, nil
 	}
 	return nil, fmt.Errorf("the server's configuration has no environment %q", s.Environment)

@@ -114,9 +114,10 @@ func (w *world) restart() {
 	}
 	p := &process{Ledger: w.db, w: w, counts: map[string]int{}}
 	p.life, p.die = context.WithCancel(background)
+	environment := rotation.Environment{Profile: w.profile, API: keyAPI{p}}
 	w.setup = rotation.Setup{
-		Vendor: p, Environments: map[shop.EnvironmentName]*vendors.Profile{shop.Production: w.profile, "second": w.profile}, Channels: []shop.ChannelName{"ops"},
-		KeyAPIs: map[shop.EnvironmentName]rotation.KeyAPI{shop.Production: keyAPI{p}, "second": keyAPI{p}},
+		Vendor: p, Channels: []shop.ChannelName{"ops"},
+		Environments: map[shop.EnvironmentName]rotation.Environment{shop.Production: environment, "second": environment},
 		Stores: map[shop.StoreName]rotation.Store{
 			"a": {Provider: provider{p, "a", w.a}}, "b": {Provider: provider{p, "b", w.b}}, "c": {Provider: provider{p, "c", w.c}},
 			"d": {Provider: provider{p, "d", w.d}}, "k": {Provider: clusterProvider{provider{p, "k", &w.cluster.store}}},

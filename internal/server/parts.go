@@ -56,7 +56,7 @@ func (s *Server) makeParts(c *config.Config, old *parts) (_ *parts, err error) {
 		CheckInterval: time.Duration(c.CheckInterval), MinInterval: time.Duration(c.MinRotationInterval), Reminders: reminders(c),
 		HolderTimeout: time.Duration(c.HolderTimeout),
 	}
-	addEnvironments(&p.setup, c)
+	p.setup.Environments = engineEnvironments(c)
 	p.setup.Issuers, p.IssuerSecrets = issuers(c, s.secrets)
 	// A prober remembers how much of each rate limit is spent.
 	if old.config == nil || !reflect.DeepEqual(old.config.Environments, c.Environments) {
@@ -73,15 +73,15 @@ func prober(c *config.Config) *probe.Prober {
 	return probe.New(environments)
 }
 
-func addEnvironments(setup *rotation.Setup, c *config.Config) {
-	setup.Environments, setup.KeyAPIs = map[shop.EnvironmentName]*vendors.Profile{}, map[shop.EnvironmentName]rotation.KeyAPI{}
-	setup.VendorNames, setup.Hosts = map[shop.EnvironmentName]shop.VendorName{}, map[shop.EnvironmentName]string{}
-	setup.Hosted = map[shop.EnvironmentName]bool{}
+func engineEnvironments(c *config.Config) map[shop.EnvironmentName]rotation.Environment {
+	all := map[shop.EnvironmentName]rotation.Environment{}
 	for name, e := range c.Environments {
 		address, _ := url.Parse(e.URL) // the configuration has been checked
-		setup.Environments[name], setup.KeyAPIs[name] = e.Profile(), issuer.NewVendor(e.Profile(), e.URL)
-		setup.VendorNames[name], setup.Hosts[name], setup.Hosted[name] = e.Vendor, address.Host, e.Hosted()
+		all[name] = rotation.Environment{
+			Vendor: e.Vendor, Profile: e.Profile(), API: issuer.NewVendor(e.Profile(), e.URL), Host: address.Host, Hosted: e.Hosted(),
+		}
 	}
+	return all
 }
 
 // environments leaves out Neuroon's built-in profile, which every client has.
