@@ -240,3 +240,21 @@ func TestAKeyThatIsAlsoTheManagingCredentialIsNotRevoked(t *testing.T) {
 	w.wait(3*time.Hour, time.Hour)
 	w.wantHolders("profile")
 }
+
+func TestARemovedLocationHoldsTheKeyThatItHadAndNoOther(t *testing.T) {
+	w, old := overlapping(t)
+	w.issued()
+	left := w.issued()
+	w.d.setDown(true)
+	w.use("a", "b", "d")
+	w.use("a") // b has switched twice, and d never had a key
+	w.issued()
+	w.wait(3*time.Hour, time.Hour)
+	want(w, "the key from before works", w.vendor.works(old), false)
+	w.wantEarlier(left)
+	w.wantHolders("location b:key")
+
+	w.use("a", "b")
+	w.wait(2*time.Hour, time.Hour)
+	w.wantEarlier()
+}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/keyrelay/keyrelay/apikey"
@@ -189,6 +190,8 @@ func (e *Engine) probeFoundKey(ctx context.Context, s *shop.Shop, l *shop.Locati
 		return "which works, and is left alone until the vendor says whether ours does: " + ours.Why
 	case l.Rollout != nil && known != nil && known.Generation > 0:
 		// In a cluster, an earlier key comes back whenever someone applies a manifest that still has it.
+	case known != nil && slices.Contains(known.LeftIn, l.Address):
+		// The location has been put back, with the key that it had when it was removed.
 	case !l.Required:
 		return "which also works; revoke one of the two, or rotate"
 	}

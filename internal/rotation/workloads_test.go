@@ -61,7 +61,9 @@ func (c clusterProvider) Workloads(context.Context, providers.Ref) (all []provid
 
 // inCluster returns a world whose keys overlap, with a Deployment that has its key from a Secret.
 func inCluster(t *testing.T, options shop.LocationOptions) (*world, apikey.Key, *workload) {
-	w, key := overlapping(t)
+	w := newWorld(t)
+	w.use("a")
+	key := w.startOverlapping()
 	w.cluster.put(key.Reveal())
 	web := w.deploy("Deployment", "web")
 	w.useCluster(options)
@@ -378,4 +380,35 @@ func TestOptionsThatALocationCannotHaveAreRefused(t *testing.T) {
 		_, err := w.PutShop(background, acme, w.spec)
 		w.wantText(fmt.Sprint(err), says)
 	}
+}
+
+func TestTheWorkloadsOfARemovedLocationHoldTheirKeyUntilAPersonDecides(t *testing.T) {
+	w, old, _ := inCluster(t, restarting)
+	w.issued()
+	w.seconds(5)
+	w.use("a")
+	w.restart()
+	w.wait(30*day, 10*day)
+	w.wantText(w.wantEarlier(old), fmt.Sprintf(`run "keyrelay revoke acme %s --force"`, old.Fingerprint()))
+	w.wantHolders("location k:key")
+
+	_, _, err := w.Revoke(background, acme, string(old.Fingerprint()), shop.Request{Force: true}, 0)
+	w.must(err)
+	w.Idle()
+	w.wantEarlier()
+}
+
+func TestALocationThatIsPutBackHoldsAKeyOnlyUntilItsPodsHaveRolled(t *testing.T) {
+	w, old, web := inCluster(t, restarting)
+	w.use("a")
+	w.issued()
+	w.wait(2*time.Hour, time.Hour)
+	w.wantEarlier(old)
+
+	w.useCluster(restarting)
+	w.seconds(5)
+	w.wantHolders("workload Deployment shop/web")
+	w.roll(web)
+	w.wait(2*time.Hour, time.Hour)
+	w.wantEarlier()
 }

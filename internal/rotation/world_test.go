@@ -214,6 +214,13 @@ func (w *world) put() {
 	w.Idle()
 }
 
+// use gives the shop one location in each of some stores, and no other.
+func (w *world) use(stores ...shop.StoreName) {
+	w.t.Helper()
+	w.spec.Locations = locations(stores...)
+	w.put()
+}
+
 // send submits a key, and does not wait.
 func (w *world) send(key apikey.Key, force bool) shop.RotationID {
 	w.t.Helper()

@@ -70,12 +70,16 @@ func (s *Shop) ownHolders(k *Key, now time.Time) (holders []Holder) {
 	if k.IsCredential {
 		add(HeldByProfile, "", "a profile has it as its create.credential")
 	}
-	if k.Generation > 0 {
-		for _, l := range s.Locations {
-			if s.LacksKey(l) || l.State != LocationVerified && l.State != LocationWritten {
-				add(HeldByLocation, l.String(), fmt.Sprintf("%s is %s", l, l.State))
-			}
+	for _, a := range k.LeftIn {
+		add(HeldByLocation, a.String(), fmt.Sprintf(`%s was removed from the shop, and what reads it may still have `+
+			`this key; once you know that nothing does, run "%s --force"`, a, s.revokeCommand(k)))
+	}
+	for _, l := range s.Locations {
+		if s.isBehind(l, k) {
+			add(HeldByLocation, l.String(), fmt.Sprintf("%s is %s", l, l.State))
 		}
+	}
+	if k.Generation > 0 {
 		for _, c := range s.Consumers {
 			holders = append(holders, s.consumerAsHolder(c, k, now)...)
 		}
@@ -89,6 +93,28 @@ func (s *Shop) ownHolders(k *Key, now time.Time) (holders []Holder) {
 		}
 	}
 	return slices.DeleteFunc(holders, func(h Holder) bool { return k.hasWarnedOf(h) && !k.LetGoAt.After(now) })
+}
+
+// isBehind reports whether a location may have a spare key, since it is not seen to have the current one.
+func (s *Shop) isBehind(l *Location, k *Key) bool {
+	return k.Generation > 0 && (s.LacksKey(l) || l.State != LocationVerified && l.State != LocationWritten)
+}
+
+// keepRemovedHolders has each location that is about to be removed go on holding its keys, since it will never be seen
+// to have another.
+func (u *Update) keepRemovedHolders(kept []*Location) {
+	// Nothing reads a location that was never seen with a key, and only Keyrelay reads the local store.
+	removed := filter(u.Locations, func(l *Location) bool {
+		return !slices.Contains(kept, l) && l.Fingerprint != "" && l.Store != LocalStore
+	})
+	for _, k := range u.Keys {
+		for _, l := range removed {
+			holds := k == u.Key || k.State != Dead && (u.isBehind(l, k) || len(l.workloadsWith(k)) > 0)
+			if holds && len(k.LeftIn) < MaxLocations {
+				k.LeftIn = append(k.LeftIn, l.Address)
+			}
+		}
+	}
 }
 
 func (k *Key) hasWarnedOf(h Holder) bool {

@@ -51,6 +51,8 @@ type Key struct {
 	DoubtedAt time.Time  `json:"doubted_at,omitzero"` // when rejections began that are not believed yet
 	// Leaked says that a person wants the key dead, whoever holds it.
 	Leaked bool `json:"leaked,omitempty"`
+	// LeftIn are the locations that were removed from the shop while they, or their pods, may have had the key.
+	LeftIn []Address `json:"left_in,omitempty"`
 	// Next is for the key's own step. For a key that is requested, it is when the call is given up.
 	Next Attempt `json:"probe,omitzero"`
 

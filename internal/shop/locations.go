@@ -154,6 +154,10 @@ func (u *Update) RecordSync(generation Generation, seen *Location, result SyncRe
 			l.RenewAt = u.now.Add(time.Minute) // this renewal failed
 		}
 		l.Sync = Attempt{}
+		for _, k := range u.Keys {
+			// A location that was removed, and is back, speaks for itself again.
+			k.LeftIn = slices.DeleteFunc(k.LeftIn, func(a Address) bool { return a == l.Address })
+		}
 	} else {
 		if result.Differed {
 			l.Holds = 0

@@ -100,6 +100,7 @@ func (u *Update) apply(spec Spec, reservations []Reservation) {
 		l.surveyNow()
 		locations = append(locations, l)
 	}
+	u.keepRemovedHolders(locations)
 	u.Locations = locations
 	u.Issuer = spec.Issuer
 	u.Reservations = reservations
