@@ -87,6 +87,7 @@ func TestNoTwoShopsShareAnAccountOrALocation(t *testing.T) {
 	for body, says := range map[string]string{
 		`{"shop_id": "shop_a", "locations": [{"store": "aws", "path": "b"}]}`:                              "shop_a is already in use by shop acme",
 		at(`{"store": "vault", "path": "/shops/acme/", "field": "api_key"}`):                               "in use by shop acme",
+		at(`{"store": "vault", "path": "shops/acme", "field": "api_key.b"}`):                               "in use by shop acme",
 		at(`{"store": "twin", "path": "shops/acme"}`):                                                      "in use by shop acme",
 		at(`{"store": "aws", "path": "arn:aws:secretsmanager:eu-west-1:1:secret:shops/acme-AbCdEf"}`):      "in use by shop acme",
 		at(`{"store": "aws", "path": "shops/acme", "field": "b"}`):                                         "in use by shop acme",

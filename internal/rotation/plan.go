@@ -12,22 +12,23 @@ import (
 type Planner struct {
 	engine   *Engine
 	accounts map[shop.Account]shop.Name
-	reserved map[shop.Name][]shop.Reservation
-	holders  map[string][]shop.Name // who has, or has had, a reservation of each secret
+	secrets  map[shop.Name][]string        // of which each shop has, or has had, a reservation
+	reserved map[string][]shop.Reservation // by secret
 }
 
 // NewPlanner returns a Planner that starts from the shops as they are now.
 func (e *Engine) NewPlanner(ctx context.Context) (*Planner, error) {
-	p := &Planner{e, map[shop.Account]shop.Name{}, map[shop.Name][]shop.Reservation{}, map[string][]shop.Name{}}
 	reserved, err := e.Ledger.Reservations(ctx)
 	if err != nil {
 		return nil, err
 	}
+	p := &Planner{e, map[shop.Account]shop.Name{}, map[shop.Name][]string{}, map[string][]shop.Reservation{}}
+	p.grant(reserved)
 	for s, err := range e.Ledger.AllShops(ctx) {
 		if err != nil {
 			return nil, err
 		}
-		p.remember(s.Name, s.Account, reserved[s.Name])
+		p.accounts[s.Account] = s.Name
 	}
 	return p, nil
 }
@@ -49,19 +50,21 @@ func (p *Planner) Put(ctx context.Context, name shop.Name, spec shop.Spec) (isNe
 		return false, nil, spec.ShopID.TakenBy(holder)
 	}
 	for _, r := range reservations {
-		for _, holder := range p.holders[r.Secret] {
-			if holder != name && slices.ContainsFunc(p.reserved[holder], r.Overlaps) {
-				return false, nil, r.TakenBy(holder)
-			}
+		if err := r.Check(p.reserved[r.Secret]); err != nil {
+			return false, nil, err
 		}
 	}
-	p.remember(name, spec.Account, reservations)
+	p.accounts[spec.Account] = name
+	own := func(r shop.Reservation) bool { return r.Shop == name }
+	for _, secret := range p.secrets[name] {
+		p.reserved[secret] = slices.DeleteFunc(p.reserved[secret], own)
+	}
+	p.grant(reservations)
 	return isNew, changes, nil
 }
 
-func (p *Planner) remember(name shop.Name, account shop.Account, reservations []shop.Reservation) {
-	p.accounts[account], p.reserved[name] = name, reservations
+func (p *Planner) grant(reservations []shop.Reservation) {
 	for _, r := range reservations {
-		p.holders[r.Secret] = append(p.holders[r.Secret], name)
+		p.secrets[r.Shop], p.reserved[r.Secret] = append(p.secrets[r.Shop], r.Secret), append(p.reserved[r.Secret], r)
 	}
 }

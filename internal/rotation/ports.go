@@ -23,8 +23,8 @@ type Ledger interface {
 	AllShops(context.Context) iter.Seq2[*shop.Shop, error]
 	// OtherShopsWithKey returns the shops, but for one, that have a key on their keyring and not as dead.
 	OtherShopsWithKey(ctx context.Context, key apikey.Fingerprint, except shop.Name) ([]*shop.Shop, error)
-	// Reservations returns what each shop has reserved.
-	Reservations(context.Context) (map[shop.Name][]shop.Reservation, error)
+	// Reservations returns what all shops have reserved.
+	Reservations(context.Context) ([]shop.Reservation, error)
 	// Head is never older than the last commit on any node.
 	Head(context.Context, shop.Name) (shop.Head, error)
 	// Rotation returns ErrNoRotation if there is none.

@@ -47,7 +47,7 @@ func (e *Engine) reserve(ctx context.Context, name shop.Name, locations []shop.L
 			owners = append(owners, "store "+string(l.Store))
 		}
 		for _, owner := range owners {
-			reservation := reservationOf(owner, exact)
+			reservation := reservationOf(name, owner, exact)
 			reservation.Location = i
 			if j := slices.IndexFunc(reservations, reservation.Overlaps); j >= 0 {
 				other := reservations[j].Location
@@ -67,8 +67,8 @@ func (e *Engine) reserve(ctx context.Context, name shop.Name, locations []shop.L
 	return reservations, nil
 }
 
-func reservationOf(owner string, place providers.Place) shop.Reservation {
-	reservation := shop.Reservation{Secret: owner + " " + place.Canonical()}
+func reservationOf(name shop.Name, owner string, place providers.Place) shop.Reservation {
+	reservation := shop.Reservation{Shop: name, Secret: owner + " " + place.Canonical()}
 	if place.Shareable {
 		reservation.Field = place.Field
 	}
@@ -134,12 +134,12 @@ func (all *stores) guessedWrongly(ctx context.Context, a shop.Address) bool {
 // checkGuessedNames fails if another shop has the same secret under the same guess. The
 // ledger would miss that where one of the two is reserved by the guess and the other is not.
 func (e *Engine) checkGuessedNames(ctx context.Context, name shop.Name, field string, guess, exact providers.Place, doubt error) error {
-	same := func(a, b providers.Place) bool {
-		return reservationOf(a.Backend, a).Overlaps(reservationOf(b.Backend, b))
-	}
 	for other, err := range e.Ledger.AllShops(ctx) {
 		if err != nil {
 			return err
+		}
+		same := func(theirs, ours providers.Place) bool {
+			return reservationOf(other.Name, theirs.Backend, theirs).Overlaps(reservationOf(name, ours.Backend, ours))
 		}
 		for _, l := range other.Locations {
 			theirs, err := e.stores.place(field, l.Address)

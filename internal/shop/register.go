@@ -3,6 +3,7 @@ package shop
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/keyrelay/keyrelay/internal/schedule"
@@ -35,19 +36,32 @@ type LocationOptions struct {
 
 // A Reservation reserves a field of a secret for one shop, or with no field all of it.
 type Reservation struct {
+	Shop          Name
 	Secret, Field string
 	Location      int // its index in the Spec
 }
 
 // Overlaps reports whether two reservations cannot both be granted.
 func (r Reservation) Overlaps(other Reservation) bool {
-	return r.Secret == other.Secret && (r.Field == other.Field || r.Field == "" || other.Field == "")
+	return r.Secret == other.Secret && (r.covers(other) || other.covers(r))
 }
 
-// TakenBy returns the error for a reservation that another shop holds.
-func (r Reservation) TakenBy(holder Name) error {
-	return BadField(fmt.Sprintf("locations[%d]", r.Location),
-		"is %w by shop %s; shops can share a secret only by different fields, and only in a store with conditional writes", ErrTaken, holder)
+// covers reports whether a write to r's field could destroy the other's key. A dot may lead into a nested member.
+func (r Reservation) covers(other Reservation) bool {
+	return r.Field == "" || r.Field == other.Field || r.Shop != other.Shop && strings.HasPrefix(other.Field, r.Field+".")
+}
+
+// Check fails if r overlaps a reservation that another shop was granted. A shop keeps those that it has: to
+// earlier releases a dot was part of a name, so they granted both "n" and "n.api_key".
+func (r Reservation) Check(granted []Reservation) error {
+	same := func(g Reservation) bool { return g.Shop == r.Shop && g.Secret == r.Secret && g.Field == r.Field }
+	i := slices.IndexFunc(granted, func(g Reservation) bool { return g.Shop != r.Shop && g.Overlaps(r) })
+	if i < 0 || slices.ContainsFunc(granted, same) {
+		return nil
+	}
+	return BadField(fmt.Sprintf("locations[%d]", r.Location), "is %w by shop %s; shops can share a secret only by "+
+		"different fields, of which none is nested in another, and only in a store with conditional writes",
+		ErrTaken, granted[i].Shop)
 }
 
 // TakenBy returns the error for an account that another shop has.

@@ -13,27 +13,29 @@ func (t *tx) saveReservations(ctx context.Context, s *shop.Shop) error {
 	}
 	// No unique index can say that a whole secret excludes each of its fields.
 	t.exclusive(reservationsLock)
-	t.exec(`DELETE FROM claims WHERE shop = $1`, s.Name)
-	for _, reservation := range s.Reservations {
-		holders, err := collect(ctx, t, column[shop.Name], `SELECT shop FROM claims WHERE secret = $1 AND (field = $2 OR field = '' OR $2 = '')`, reservation.Secret, reservation.Field)
+	for _, r := range s.Reservations {
+		granted, err := selectReservations(ctx, t, `WHERE secret = $1`, r.Secret)
 		if err != nil {
 			return err
-		} else if len(holders) > 0 {
-			return reservation.TakenBy(holders[0])
+		} else if err := r.Check(granted); err != nil {
+			return err
 		}
-		t.exec(`INSERT INTO claims VALUES ($1, $2, $3)`, reservation.Secret, reservation.Field, s.Name)
+	}
+	t.exec(`DELETE FROM claims WHERE shop = $1`, s.Name)
+	for _, r := range s.Reservations {
+		t.exec(`INSERT INTO claims VALUES ($1, $2, $3)`, r.Secret, r.Field, s.Name)
 	}
 	return nil
 }
 
 // Reservations implements [rotation.Ledger].
-func (l *Ledger) Reservations(ctx context.Context) (map[shop.Name][]shop.Reservation, error) {
-	all := map[shop.Name][]shop.Reservation{}
-	return all, l.reader.run(ctx, statement{query: `SELECT shop, secret, field FROM claims`, visit: func(from row) error {
-		var holder shop.Name
-		var r shop.Reservation
-		err := from.Scan(&holder, &r.Secret, &r.Field)
-		all[holder] = append(all[holder], r)
-		return err
-	}})
+func (l *Ledger) Reservations(ctx context.Context) ([]shop.Reservation, error) {
+	return selectReservations(ctx, l.reader, "")
+}
+
+func selectReservations(ctx context.Context, q querier, where string, args ...any) ([]shop.Reservation, error) {
+	return collect(ctx, q, func(from row) (r shop.Reservation, err error) {
+		err = from.Scan(&r.Shop, &r.Secret, &r.Field)
+		return r, err
+	}, `SELECT shop, secret, field FROM claims `+where, args...)
 }
