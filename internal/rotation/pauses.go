@@ -48,7 +48,8 @@ func (p *pauses) note(s service, err error) error {
 		return err
 	}
 	until := p.now().Add(wait)
-	err = fmt.Errorf("%w; it asked to be left alone until %s", err, until.UTC().Format("15:04:05 MST"))
+	err = fmt.Errorf("%w; it asked to be left alone until %s, and a reload of the server ends that wait",
+		err, until.UTC().Format("15:04:05 MST"))
 	// Others get only the words: what the error means holds for this call alone.
 	p.until.Store(s, refusal{errors.New(err.Error()), until})
 	return err
