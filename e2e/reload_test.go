@@ -106,6 +106,9 @@ func TestAReloadsOutcomeIsItsExitStatusAndShowsInTheStatus(t *testing.T) {
 	reload(b.yaml(anyPort)).exits(1).says("no server")
 
 	b.awaitListening(serve(socket))
+	second := b.file("second.yaml", fmt.Sprintf("listen: %s\ndata_dir: %q\n", anyPort, b.TempDir()))
+	b.spawn(b.environ(), "keyrelay", "serve", "--config", second, "--reload-socket", socket).
+		exits(1).says("another program listens")
 	reload(b.yaml(anyPort) + "chanels: {}\n").exits(1).says(`old configuration.*line \d+: unknown field`)
 	b.keyrelay("status").exits(0).says("Warning: .*old configuration.*chanels")
 	b.wantReply(b.browser(b.Client).send("GET", "/", nil), 200, "chanels")

@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"net"
 	"os"
+	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -47,6 +48,9 @@ func listenForReloads(ctx context.Context, path string) (_ <-chan net.Conn, stop
 		return nil, func() {}, nil
 	}
 	if info, err := os.Lstat(path); err == nil && info.Mode().Type() == fs.ModeSocket {
+		if isLive(ctx, path) {
+			return nil, nil, fmt.Errorf("--reload-socket: another program listens on %s; give this server its own", path)
+		}
 		_ = os.Remove(path) // A server that was killed has left it. If it stays, listening fails.
 	}
 	listener, err := new(net.ListenConfig).Listen(ctx, "unix", path)
@@ -74,4 +78,14 @@ func listenForReloads(ctx context.Context, path string) (_ <-chan net.Conn, stop
 		}
 	}()
 	return askers, func() { _ = listener.Close() }, nil
+}
+
+// isLive reports whether a program has a socket open. An ordinary connection would have a server
+// reload, so it tries the wrong type, which only a live socket refuses for that reason.
+func isLive(ctx context.Context, path string) bool {
+	conn, err := new(net.Dialer).DialContext(ctx, "unixgram", path)
+	if err == nil {
+		_ = conn.Close()
+	}
+	return err == nil || errors.Is(err, syscall.EPROTOTYPE)
 }
