@@ -25,7 +25,7 @@ func (u *Update) commit(r *Rotation, result ProbeResult) {
 	k.moveTo(Current)
 	k.Generation, k.Rotation, k.ChangedAt = old.Generation+1, r.ID, u.now
 	k.Status, k.Worked, k.ID = result.Status, k.Worked || result.Status == KeyAccepted, cmp.Or(result.ID, k.ID)
-	k.whileCurrent = whileCurrent{Submitted: r.Submitted, ExpiresAt: result.ExpiresAt, Rights: result.Rights}
+	k.whileCurrent = whileCurrent{ExpiresAt: result.ExpiresAt, Rights: result.Rights}
 	u.Key = k
 	for _, other := range u.Rotations {
 		if other.State == AwaitingKey || other.State.distributing() {
@@ -72,10 +72,10 @@ func (u *Update) retire(old *Key) {
 func (u *Update) reinstate(r *Rotation) {
 	u.note(r, EntryProbe, "accepted by the vendor for %s", u.ShopID)
 	r.warn("this is the key that the shop already had, and it works again; nothing was rotated")
-	if earlier := u.Rotation(u.Key.Rotation); earlier.State.Open() {
+	if earlier := u.CurrentRotation(); earlier.State.Open() {
 		u.end(earlier, Superseded, "rotation "+string(r.ID)+" took its key over")
 	}
-	u.Key.Rotation, u.Key.Submitted = r.ID, r.Submitted
+	u.Key.Rotation = r.ID
 	u.markKeyAccepted()
 	u.distribute(r)
 }

@@ -111,7 +111,7 @@ func (u *Update) Acknowledge(by Caller, ack Ack) error {
 	if len(u.instancesOf(c.Name, u.now)) == 0 {
 		c.Left = true
 		u.acknowledgeConsumer(c, i)
-	} else if r := u.Rotation(u.Key.Rotation); i.Problem != "" && r != nil && r.State.distributing() {
+	} else if r := u.distribution(); i.Problem != "" && r != nil {
 		r.warn(fmt.Sprintf("consumer %s: instance %s stopped without the key: %s", c.Name, i.Name, i.Problem))
 	}
 	return nil
@@ -191,7 +191,7 @@ func (u *Update) mergeAbsentInstances() bool {
 // reviewInstances has the current key's rotation name the absent instances that lack that key. It
 // forgets those of them that can hold no key that works.
 func (u *Update) reviewInstances() {
-	r, spare := u.Rotation(u.Key.Rotation), u.SpareKeys()
+	r, spare := u.CurrentRotation(), u.SpareKeys()
 	u.Instances = slices.DeleteFunc(u.Instances, func(i *Instance) bool {
 		if r == nil || i.Present(u.now) || i.Fingerprint == u.Key.Fingerprint {
 			return false
@@ -222,7 +222,7 @@ func withInstance(names []InstanceName, name InstanceName) []InstanceName {
 // noteReturn has a rotation stop naming an instance that now has its key, or has ended with nothing left behind.
 func (u *Update) noteReturn(i Instance, ended bool) {
 	same := func(name InstanceName) bool { return name == InstanceName{i.Consumer, i.Name} }
-	if r := u.Rotation(u.Key.Rotation); r != nil && (ended || i.Fingerprint == u.Key.Fingerprint) {
+	if r := u.CurrentRotation(); r != nil && (ended || i.Fingerprint == u.Key.Fingerprint) {
 		r.Silent, r.Stopped = slices.DeleteFunc(r.Silent, same), slices.DeleteFunc(r.Stopped, same)
 	}
 }

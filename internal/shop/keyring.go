@@ -62,7 +62,6 @@ type Key struct {
 
 // whileCurrent is the part of a Key that counts only while it is the current one.
 type whileCurrent struct {
-	Submitted   Serial         `json:"submitted,omitempty"`
 	ExpiresAt   time.Time      `json:"expires_at,omitzero"`   // as the vendor last stated it
 	Rights      vendors.Rights `json:"rights,omitempty"`      // likewise
 	SuspectedAt time.Time      `json:"suspected_at,omitzero"` // when a consumer last had it checked

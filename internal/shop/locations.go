@@ -173,7 +173,7 @@ func (u *Update) RecordSync(generation Generation, seen *Location, result SyncRe
 	} else if u.HasUsableKey() && result.Differed && (result.State == LocationDrifted || before.Holds == generation) {
 		u.reportDrift(l)
 	}
-	if r := u.Rotation(u.Key.Rotation); r != nil && r.State.distributing() && (before.State != l.State || before.Problem != problem) {
+	if r := u.distribution(); r != nil && (before.State != l.State || before.Problem != problem) {
 		u.note(r, EntryStore, "%s %s", l, describe(l))
 	}
 	if !u.LacksKey(l) && problem == "" {
@@ -187,11 +187,13 @@ func (u *Update) requireWrite(l *Location) {
 	if !u.LacksKey(l) {
 		l.Holds = 0
 	}
-	l.State = LocationPending
-	l.Problem = ""
-	l.Required, l.Unsearched = true, false
-	l.Round = u.nextSerial()
-	l.Sync = Attempt{}
+	l.Problem, l.Required, l.Unsearched = "", true, false
+	u.startRound(l)
+}
+
+// startRound has a location looked at afresh, and at once.
+func (u *Update) startRound(l *Location) {
+	l.State, l.Round, l.Sync = LocationPending, u.nextSerial(), Attempt{}
 }
 
 func (l *Location) longestWait() time.Duration {
@@ -218,7 +220,7 @@ func (u *Update) reportDrift(l *Location) {
 
 func (u *Update) reportCovered(l *Location, how string) {
 	u.raise(EventStoreDrifted, nil, "%s: %s.", l, how)
-	if r := u.Rotation(u.Key.Rotation); r != nil && r.State.distributing() {
+	if r := u.distribution(); r != nil {
 		u.note(r, EntryStore, "%s: %s", l, how)
 	}
 }

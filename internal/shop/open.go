@@ -54,7 +54,7 @@ func (s *Shop) rotationByIssuer(seen *Shop) *Rotation {
 	case s.Issuer == "":
 		return nil
 	case s.Key.Generation != seen.Key.Generation:
-		return s.Rotation(s.Key.Rotation)
+		return s.CurrentRotation()
 	}
 	return s.keyOnItsWay()
 }

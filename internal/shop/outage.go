@@ -22,7 +22,7 @@ type OutageReport struct {
 
 // recordOutage keeps an instance's report with the rotation of the key that it now has.
 func (u *Update) recordOutage(i Instance, outage *Outage) {
-	r := u.Rotation(u.Key.Rotation)
+	r := u.CurrentRotation()
 	if outage == nil || r == nil || i.Fingerprint != u.Key.Fingerprint {
 		return
 	}
@@ -42,7 +42,7 @@ func (u *Update) recordOutage(i Instance, outage *Outage) {
 // that key. A job may fail so at each start, so all of a consumer's such reports are added up.
 func (u *Update) recordUnendedOutage(i Instance, outage *Outage) {
 	reports := &u.Key.Outages
-	switch r := u.Rotation(u.Key.Rotation); {
+	switch r := u.CurrentRotation(); {
 	case outage == nil:
 		return
 	case i.Fingerprint == u.Key.Fingerprint:

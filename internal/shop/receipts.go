@@ -208,19 +208,19 @@ func (u *Update) confirm(c *Consumer, generation Generation) {
 	}
 	c.Generation, c.DelayMS = generation, 0
 	// A consumer that arrives after the rotation was not delayed by it.
-	if generation == u.Key.Generation && u.Rotation(u.Key.Rotation).State.Open() {
+	if generation == u.Key.Generation && u.CurrentRotation().State.Open() {
 		c.DelayMS = u.sinceReceived()
 	}
 }
 
 // sinceReceived is at least 1, since zero stands for "not measured".
 func (u *Update) sinceReceived() int64 {
-	return max(1, u.now.Sub(u.Rotation(u.Key.Rotation).ReceivedAt).Milliseconds())
+	return max(1, u.now.Sub(u.CurrentRotation().ReceivedAt).Milliseconds())
 }
 
 // receipt returns a consumer's part in the current key's rotation, or nil.
 func (s *Shop) receipt(name ConsumerName) *Receipt {
-	if r := s.Rotation(s.Key.Rotation); r != nil {
+	if r := s.CurrentRotation(); r != nil {
 		return find(r.Consumers, func(r *Receipt) bool { return r.Name == name })
 	}
 	return nil

@@ -101,14 +101,10 @@ func (u *Update) apply(spec Spec, reservations []Reservation) {
 	for _, want := range spec.Locations {
 		l := u.Location(want.Address)
 		if l == nil {
-			l = &Location{LocationStatus: LocationStatus{Address: want.Address, State: LocationPending}, Round: u.nextSerial()}
-			if r := u.Rotation(u.Key.Rotation); r != nil {
-				l.Required = r.State.distributing()
-			}
+			l = &Location{LocationStatus: LocationStatus{Address: want.Address}, Required: u.distribution() != nil}
+			u.startRound(l)
 		} else if l.LocationOptions != want.LocationOptions && u.LacksKey(l) {
-			l.State = LocationPending
-			l.Round = u.nextSerial()
-			l.Sync = Attempt{}
+			u.startRound(l)
 		}
 		l.LocationOptions = want.LocationOptions
 		l.surveyNow()

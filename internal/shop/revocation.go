@@ -178,7 +178,7 @@ func (u *Update) applySpareVerdict(k *Key, result ProbeResult) {
 }
 
 func (u *Update) noteDeath(k *Key) {
-	switch r := u.Rotation(u.Key.Rotation); {
+	switch r := u.CurrentRotation(); {
 	case r == nil || !k.MayWork() && !k.Leaked:
 	case k.State == Revoking:
 		u.note(r, EntryRevoke, "%s is revoked, and the vendor rejects it", k)
@@ -341,7 +341,7 @@ func (u *Update) OrderRevocation(seen *Key, request Request) error {
 	if !u.canRevoke(k) && !request.Force {
 		return fmt.Errorf("%s %w. %s", k, ErrNotRevocable, sentences(u.revokeByHand(k)))
 	}
-	if r := u.Rotation(u.Key.Rotation); r != nil {
+	if r := u.CurrentRotation(); r != nil {
 		u.note(r, EntryRevoke, "%s orders the end of %s", request.By, k)
 	}
 	if request.Force && !k.Leaked {

@@ -111,6 +111,17 @@ func (s *Shop) Rotation(id RotationID) *Rotation {
 	return find(s.Rotations, func(r *Rotation) bool { return r.ID == id })
 }
 
+// CurrentRotation returns the rotation that made the current key, or nil before the first commit.
+func (s *Shop) CurrentRotation() *Rotation { return s.Rotation(s.Key.Rotation) }
+
+// distribution returns that rotation while it is bringing its key to locations and consumers, or else nil.
+func (s *Shop) distribution() *Rotation {
+	if r := s.CurrentRotation(); r != nil && r.State.distributing() {
+		return r
+	}
+	return nil
+}
+
 func (s *Shop) rotationIn(state RotationState) *Rotation {
 	return find(s.Rotations, func(r *Rotation) bool { return r.State == state })
 }

@@ -122,7 +122,13 @@ type SubmittedProbe struct {
 // WouldReplaceLaterKey reports whether r's key would now replace a key that was submitted after it.
 // That key stays if it works, so it has to be probed too. The same goes for a key that is being gone back to.
 func (s *Shop) WouldReplaceLaterKey(r *Rotation, verdict KeyStatus) bool {
-	return (s.Key.Submitted > r.Submitted || r.Trigger == ByFallback) && (verdict == KeyAccepted || verdict == KeyUnknown && r.Force)
+	wouldCommit := verdict == KeyAccepted || verdict == KeyUnknown && r.Force
+	return wouldCommit && (s.currentKeyCameAfter(r) || r.Trigger == ByFallback)
+}
+
+func (s *Shop) currentKeyCameAfter(r *Rotation) bool {
+	current := s.CurrentRotation()
+	return current != nil && current.Submitted > r.Submitted
 }
 
 // RecordSubmittedProbe decides what becomes of a submitted key, and reports whether it
@@ -211,14 +217,14 @@ func (s *Shop) keyOnItsWay() *Rotation {
 
 // Overtaken reports whether a key that was submitted after r's is current, and works.
 func (s *Shop) Overtaken(r *Rotation) bool {
-	return s.Key.Submitted > r.Submitted && s.Key.Status == KeyAccepted
+	return s.currentKeyCameAfter(r) && s.Key.Status == KeyAccepted
 }
 
 // rotationOf returns the rotation of a key that is pending, or current and not
 // known to be dead.
 func (s *Shop) rotationOf(fingerprint apikey.Fingerprint) *Rotation {
 	if fingerprint == s.Key.Fingerprint && s.HasUsableKey() {
-		return s.Rotation(s.Key.Rotation)
+		return s.CurrentRotation()
 	}
 	return s.pendingRotationOf(fingerprint)
 }

@@ -125,7 +125,7 @@ func (u *Update) Advance() []Step {
 	u.probeKeys()
 	u.syncLocations()
 	u.surveyPods()
-	if r := u.Rotation(u.Key.Rotation); r != nil && r.State.distributing() {
+	if r := u.CurrentRotation(); r != nil && r.State.distributing() {
 		u.advanceRotation(r)
 	} else if r != nil && r.State == Done && u.HasUsableKey() {
 		u.updateLateReceipts(r)

@@ -145,7 +145,7 @@ func (u *Update) markKeyRejected(why string) {
 		u.CascadedAt = u.Key.Generation
 		why = "it died when the key that made it was revoked, so the vendor seems to revoke such keys together"
 	}
-	if r := u.Rotation(u.Key.Rotation); r.State.Open() || u.Key.Status == KeyUnknown {
+	if r := u.CurrentRotation(); r.State.Open() || u.Key.Status == KeyUnknown {
 		u.end(r, Failed, "the new key does not work: "+why)
 	}
 	u.Key.Status, u.Key.DoubtedAt = KeyRejected, never
@@ -170,7 +170,7 @@ func (u *Update) markKeyAccepted() {
 
 // undoRejection takes up again all that was dropped when the key seemed dead.
 func (u *Update) undoRejection() {
-	r := u.Rotation(u.Key.Rotation)
+	r := u.CurrentRotation()
 	if r.State == Failed {
 		r.moveTo(Swapping)
 		r.EndedAt, r.Problem, r.Verified = never, "", false

@@ -181,7 +181,7 @@ func (u *Update) RecordSurvey(seen *Location, survey Survey) {
 	ro.QuietUntil = u.now.Add(max(time.Second, min(u.now.Sub(ro.NewsAt)/8, u.settings.CheckInterval)))
 	ro.Survey = Attempt{}
 
-	r := u.Rotation(u.Key.Rotation)
+	r := u.CurrentRotation()
 	if len(survey.Restarts) > 0 && r.State.distributing() {
 		u.note(r, EntryConsumer, "restarting the workloads of %s: %s", l, ro.awaits())
 	}

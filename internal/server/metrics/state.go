@@ -113,7 +113,7 @@ func gauges(s *shop.Shop, now time.Time) map[*prometheus.Desc]float64 {
 	}
 	values[keyAge] = now.Sub(s.Key.ChangedAt).Seconds()
 	values[keyRejected] = oneIf(s.Key.Status == shop.KeyRejected && s.Key.Reported)
-	if outage := cmp.Or(s.Rotation(s.Key.Rotation), &shop.Rotation{}).Outage(); outage != nil {
+	if outage := cmp.Or(s.CurrentRotation(), &shop.Rotation{}).Outage(); outage != nil {
 		values[outageLength], values[outageHeld], values[outageFailed] = float64(outage.DeadMS)/1000, float64(outage.Held), float64(outage.Failed)
 	}
 	if !s.Key.ExpiresAt.IsZero() {
