@@ -69,6 +69,9 @@ func (p *Profile) CanRevoke() bool { return p.Revoke != nil && p.Revoke.Path != 
 // RevokesByKey reports whether that call names a key by the key itself, and needs no id.
 func (p *Profile) RevokesByKey() bool { return p.CanRevoke() && !p.Revoke.Has("id") }
 
+// TracksUse reports whether the vendor says when a key was last used.
+func (p *Profile) TracksUse() bool { return p.List != nil && p.List.LastUsed != "" }
+
 // DrawsKeys reports whether Keyrelay chooses a new key, and tells the vendor.
 func (p *Profile) DrawsKeys() bool { return p.Create != nil && p.Create.Has("new_key") }
 

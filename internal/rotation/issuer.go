@@ -23,7 +23,7 @@ func (e *Engine) prepareCall(ctx context.Context, seen *shop.Shop, r *shop.Rotat
 		found.Preflight = e.preflight(ctx, seen, 0) // the rotation's own may be out of date by now
 	}
 	found.OldKey = e.probeCurrent(ctx, seen, priority)
-	if vendor := e.VendorOf(seen); vendor.DrawsKeys() && e.setup().rules.IssuesByProfile(seen.Issuer) {
+	if vendor := e.VendorOf(seen); vendor.DrawsKeys() && e.IssuesByProfile(seen) {
 		drawn := apikey.Word(vendor.Key.MadeUp())
 		drawn.Conceal()
 		found.NewKey = e.seal(drawn)

@@ -67,7 +67,8 @@ func (e *Engine) preflightVendor(ctx context.Context, s *shop.Shop, maxAge time.
 	if err := e.setup().Vendor.Reach(ctx, s.Account, maxAge); err != nil {
 		return warnings, err
 	}
-	if credential := e.VendorOf(s).ManagingCredential(); credential != nil && credential.Shop != "" && e.setup().rules.IssuesByProfile(s.Issuer) {
+	credential := e.VendorOf(s).ManagingCredential()
+	if credential != nil && credential.Shop != "" && e.IssuesByProfile(s) {
 		if _, err := e.credentials(ctx, s, apikey.Key{}); err != nil {
 			return warnings, err
 		}

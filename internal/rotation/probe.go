@@ -28,10 +28,10 @@ func (e *Engine) probeSubmittedKey(ctx context.Context, seen *shop.Shop, r *shop
 	} else {
 		found.ProbeResult = e.probeNewKey(ctx, seen, k, key, shop.Urgent)
 	}
-	if found.Status == shop.KeyAccepted && seen.Witness(k, e.setup().rules) != nil {
+	if found.Status == shop.KeyAccepted && seen.Witness(k, e.VendorOf(seen)) != nil {
 		found.ProbeResult = e.probeUntilSteady(ctx, seen, key, found.ProbeResult)
 	}
-	if found.Status == shop.KeyAccepted && seen.ComparesRights(r, e.setup().rules) {
+	if found.Status == shop.KeyAccepted && seen.ComparesRights(r, e.VendorOf(seen)) {
 		found.Compared = e.compareRights(ctx, seen, k, key)
 	}
 	found.Ignored = found.Status == shop.KeyUnknown && <-vendorAnswers
@@ -139,7 +139,7 @@ func (e *Engine) probeWithWitness(ctx context.Context, s *shop.Shop, k *shop.Key
 	pause(ctx, e.ConfirmAfter)
 	priority = min(priority, shop.Background) // the step has had its paced turn
 	var witness shop.KeyStatus
-	if other := s.Witness(k, e.setup().rules); other != nil {
+	if other := s.Witness(k, e.VendorOf(s)); other != nil {
 		witness = e.probeSealed(ctx, s, other, priority).Status
 	}
 	result = e.setup().Vendor.Probe(ctx, s.Account, key, priority)

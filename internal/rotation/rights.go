@@ -87,7 +87,7 @@ func (e *Engine) rightsOf(ctx context.Context, s *shop.Shop, k *shop.Key, key ap
 
 // rightsToCarry returns the current key's rights, if the call that makes the next key has a place for them.
 func (e *Engine) rightsToCarry(ctx context.Context, s *shop.Shop) (vendors.Rights, error) {
-	if !e.setup().rules.IssuesByProfile(s.Issuer) || e.VendorOf(s).Create == nil || !e.VendorOf(s).Create.Has("rights") {
+	if !e.IssuesByProfile(s) || e.VendorOf(s).Create == nil || !e.VendorOf(s).Create.Has("rights") {
 		return "", nil
 	}
 	current, err := e.keys.load(ctx, s)

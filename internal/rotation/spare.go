@@ -32,7 +32,7 @@ func (e *Engine) examine(ctx context.Context, s *shop.Shop, k *shop.Key, priorit
 			found.ListProblem = "the vendor's list of keys cannot be read: " + err.Error()
 		}
 	}
-	if k.Sealed == nil || s.ProbeWouldCountAsUse(k, found.Listing, e.setup().rules) {
+	if k.Sealed == nil || s.ProbeWouldCountAsUse(k, found.Listing, e.VendorOf(s)) {
 		return found
 	}
 	if key, err := e.Sealer.OpenKey(k.Sealed); err != nil {

@@ -101,7 +101,7 @@ func (u *Update) instructions() string {
 	click := fmt.Sprintf("click %s in %s's dashboard for %s", vendor.Instructions, vendor.Title, u.ShopID)
 	byHand := fmt.Sprintf(`%s, and give the new key to "keyrelay rotate %s --key-file -".`, click, u.Name)
 	switch {
-	case u.SendsCurrentKey(u.settings) && !u.HasUsableKey():
+	case u.callSendsKey() && !u.HasUsableKey():
 		return "The vendor's API needs a key that works, so " + byHand
 	case u.callKillsNothing():
 		return fmt.Sprintf(`To call the issuer, run "keyrelay rotate %s". Or %s`, u.Name, byHand)

@@ -44,8 +44,8 @@ type ProbeResult struct {
 func (r ProbeResult) Uncorroborated() bool { return r.Witness != "" && r.Witness != KeyAccepted }
 
 // Witness returns the key that should work even if k is dead, or nil. K is nil for a key that was found in a store.
-func (s *Shop) Witness(k *Key, settings Settings) *Key {
-	overlap := settings.VendorOf(s.Environment).KeysOverlap()
+func (s *Shop) Witness(k *Key, vendor *vendors.Profile) *Key {
+	overlap := vendor.KeysOverlap()
 	switch {
 	case k == nil || k.State == Pending:
 		if overlap && s.Key.Status == KeyAccepted {

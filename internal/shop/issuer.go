@@ -57,9 +57,9 @@ var (
 	errInterrupted = errors.New("the server stopped during the call")
 )
 
-// SendsCurrentKey reports whether a call to the shop's issuer is made with the shop's own key.
-func (s *Shop) SendsCurrentKey(settings Settings) bool {
-	return settings.IssuesByProfile(s.Issuer) && settings.VendorOf(s.Environment).ManagesWithKey()
+// callSendsKey reports whether a call to the shop's issuer is made with the shop's own key.
+func (u *Update) callSendsKey() bool {
+	return u.settings.IssuesByProfile(u.Issuer) && u.vendor().ManagesWithKey()
 }
 
 func (u *Update) callKillsNothing() bool {
@@ -141,7 +141,7 @@ func (u *Update) RecordCallPrepared(seen *Shop, prepared *Rotation, found Prepar
 	switch {
 	case preflight.Err() != nil:
 		u.callNotSent(r, fmt.Errorf("%w: %w", ErrNotSent, preflight.Err()))
-	case u.SendsCurrentKey(u.settings) && oldKey.Status != KeyAccepted:
+	case u.callSendsKey() && oldKey.Status != KeyAccepted:
 		// GitLab takes a call with a dead key for theft, and revokes that key's successor.
 		u.callNotSent(r, fmt.Errorf("%w, since the call is made with the current key, which is not known to work: %s",
 			ErrNotSent, oldKey.Why))
@@ -162,14 +162,14 @@ func (u *Update) settleLastCall(r *Rotation, oldKey ProbeResult) (settled bool) 
 		}
 		r.Call.Next.retry(u.now, time.Minute, probeWait(oldKey.RetryAfter))
 		return false
-	case u.vendor().DrawsKeys() && u.SendsCurrentKey(u.settings):
+	case u.vendor().DrawsKeys() && u.callSendsKey():
 		u.Reconsider() // the key that the refused call was to set may work now
 		r.Call.Next.retry(u.now, time.Minute, 0)
 		if r.Call.Next.Failures > failuresBeforeReport {
 			u.askForPerson(r, r.Call.Failure+", and the old key has died")
 		}
 		return false
-	case u.SendsCurrentKey(u.settings):
+	case u.callSendsKey():
 		for _, k := range u.orphansOf(r) {
 			k.Status, k.Origin = KeyAccepted, "a call that brought no key has killed the old one, so it has made a key that nobody has"
 		}
@@ -190,7 +190,7 @@ func (u *Update) startCall(r *Rotation, oldKeyWorks bool, drawn SealedKey) {
 	r.Calls++
 	k := u.addKey(Requested)
 	k.Rotation, k.Label, k.Fingerprint, k.Sealed = r.ID, Label(r.ID), drawn.Fingerprint, drawn.Box
-	if u.SendsCurrentKey(u.settings) {
+	if u.callSendsKey() {
 		k.Parent = u.Key.Serial
 	}
 	if r.Calls > 1 {

@@ -129,17 +129,11 @@ func (u *Update) recordPresence(k *Key, l *Listing) {
 	}
 }
 
-// TracksUse reports whether the vendor says when a key was last used.
-func (s *Shop) TracksUse(settings Settings) bool {
-	list := settings.VendorOf(s.Environment).List
-	return list != nil && list.LastUsed != ""
-}
-
 // ProbeWouldCountAsUse reports whether a spare key is to be left alone. A probe is a use of it, which
 // would either pass for somebody else's or hide one. The list shows that the key exists.
-func (s *Shop) ProbeWouldCountAsUse(k *Key, l *Listing, settings Settings) bool {
+func (s *Shop) ProbeWouldCountAsUse(k *Key, l *Listing, vendor *vendors.Profile) bool {
 	trusted := k.Status == KeyAccepted && k.DoubtedAt.IsZero() && s.Key.Status == KeyAccepted
-	return s.TracksUse(settings) && trusted && k.State != Revoking && !k.Leaked && l != nil && l.Identify(k) != nil
+	return vendor.TracksUse() && trusted && k.State != Revoking && !k.Leaked && l != nil && l.Identify(k) != nil
 }
 
 // recordUse notes whether anyone has used a key since it was last listed. It compares the vendor's

@@ -216,7 +216,7 @@ func (u *Update) revokeIfDue(k *Key, found Examination) {
 	if k.RevokeAt.IsZero() || !works && (!k.Leaked || k.Status == KeyRejected) {
 		return
 	}
-	if u.TracksUse(u.settings) && !k.Leaked {
+	if u.vendor().TracksUse() && !k.Leaked {
 		switch entry := found.Listing.Entry(k); {
 		case entry == nil && (k.ID != "" || found.Listing == nil):
 			k.Problem = redact.Line("its last use is not known: " + cmp.Or(found.ListProblem, "the vendor does not list it"))
@@ -297,7 +297,7 @@ func (u *Update) RecordRevocation(seen *Shop, seenKey *Key, result Revocation) {
 		k.Problem = "it still works after the call that should revoke it"
 	}
 	k.Next.retry(u.now, routineBackOff, providers.WaitOf(result.Err))
-	if k.Next.Failures >= failuresBeforeReport && u.TracksUse(u.settings) && !k.Leaked {
+	if k.Next.Failures >= failuresBeforeReport && u.vendor().TracksUse() && !k.Leaked {
 		// Each attempt probes the key, which would hide it if someone began to use it. So the wait starts anew.
 		u.askToRevoke(k)
 		k.FreeSince, k.LastUse = never, nil
@@ -335,7 +335,7 @@ func (u *Update) OrderRevocation(seen *Key, request Request) error {
 	if holders := u.Holders(k, u.now); len(holders) > 0 && !request.Force {
 		return fmt.Errorf("%s %w: %s. To revoke it all the same, add --force", k, ErrKeyInUse, describeHolders(holders))
 	}
-	if u.TracksUse(u.settings) && k.Problem != "" && k.State != Revoking && u.canRevoke(k) && !request.Force {
+	if u.vendor().TracksUse() && k.Problem != "" && k.State != Revoking && u.canRevoke(k) && !request.Force {
 		return fmt.Errorf("%s %w, for all that Keyrelay can tell: %s. To revoke it all the same, add --force", k, ErrKeyInUse, k.Problem)
 	}
 	if !u.canRevoke(k) && !request.Force {

@@ -3,6 +3,8 @@ package shop
 import (
 	"fmt"
 	"time"
+
+	"github.com/keyrelay/keyrelay/vendors"
 )
 
 // A rotation must not change what a key may do. While the old key works, a new one that differs from
@@ -16,8 +18,7 @@ type Comparison struct {
 }
 
 // ComparesRights reports whether a rotation's key has to be compared with the current one before its commit.
-func (s *Shop) ComparesRights(r *Rotation, settings Settings) bool {
-	vendor := settings.VendorOf(s.Environment)
+func (s *Shop) ComparesRights(r *Rotation, vendor *vendors.Profile) bool {
 	chosen := r.Trigger != ByAdoption && r.Trigger != ByFallback
 	return chosen && s.HasUsableKey() && r.Fingerprint != s.Key.Fingerprint && (vendor.ReadsRights() || len(vendor.Probe.Also) > 0)
 }

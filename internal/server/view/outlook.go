@@ -38,7 +38,7 @@ func Outlook(s *shop.Shop, engine *rotation.Engine) (sentences []string) {
 	switch {
 	case !vendor.KeysOverlap():
 		say("The old key dies when the new one is made, so only a program behind the proxy sees no failure.")
-	case vendor.CanRevoke() && vendor.List != nil && vendor.List.LastUsed != "":
+	case vendor.CanRevoke() && vendor.TracksUse():
 		say("Keyrelay revokes the old key when every connected program has switched, and %s has seen no use of it for %s (revoke.after).",
 			vendor.Title, schedule.FormatDuration(time.Duration(vendor.Revoke.After)))
 	case vendor.CanRevoke():
