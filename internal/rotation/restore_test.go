@@ -2,6 +2,8 @@ package rotation_test
 
 import (
 	"errors"
+	"fmt"
+	"strings"
 	"testing"
 	"time"
 
@@ -199,6 +201,19 @@ func TestAnInstanceHoldsEveryKeyAfterARestoreUntilItIsHeardFrom(t *testing.T) {
 	w.issued()
 	w.wait(3*time.Hour, time.Hour)
 	want(w, "the key in its file works", w.vendor.works(newer), true)
+}
+
+func TestAnInstanceThatHadSwitchedBeforeARestoreIsNotSaidToLag(t *testing.T) {
+	w, old := overlapping(t)
+	by := w.token(0)
+	ack := w.join(by, old)
+	ack.Fingerprint = w.issued().Fingerprint()
+	w.must(w.tell(by, ack))
+	w.wait(time.Second, time.Second)
+	w.restoreFrom(w.shop())
+	s := w.shop()
+	why := fmt.Sprint(s.Holders(s.KeyOf(old.Fingerprint()), w.Now()))
+	want(w, why, strings.Contains(why, "has not been heard from since the restore"), true)
 }
 
 func TestAWorkingKeyThatARotationOverwritesIsWatchedAndNotRevoked(t *testing.T) {

@@ -89,7 +89,7 @@ func (s *Shop) ownHolders(k *Key, now time.Time) (holders []Holder) {
 	}
 	for _, i := range s.Instances {
 		if s.mayHave(i, k, now) {
-			holders = append(holders, i.asHolder(now))
+			holders = append(holders, i.asHolder(now, s.RestoredAt))
 		}
 	}
 	return slices.DeleteFunc(holders, func(h Holder) bool { return k.hasWarnedOf(h) && !k.LetGoAt.After(now) })
@@ -172,7 +172,7 @@ func (s *Shop) mayHave(i *Instance, k *Key, now time.Time) bool {
 	return !i.Stopped && i.Generation < k.Generation
 }
 
-func (i *Instance) asHolder(now time.Time) Holder {
+func (i *Instance) asHolder(now, restoredAt time.Time) Holder {
 	h := Holder{Kind: HeldByInstance, Name: string(i.Consumer) + "/" + i.Name}
 	who := fmt.Sprintf("instance %s of consumer %s", i.Name, i.Consumer)
 	switch {
@@ -182,6 +182,8 @@ func (i *Instance) asHolder(now time.Time) Holder {
 		h.Why, h.AbsentSince = who+" fell silent on "+stamp(i.SeenAt)+", before it switched", i.absentSince()
 	case i.Problem != "":
 		h.Why = who + " cannot take a key: " + i.Problem
+	case i.SeenAt.Before(restoredAt):
+		h.Why = who + " has not been heard from since the restore"
 	default:
 		h.Why = who + " has not switched"
 	}
