@@ -113,6 +113,11 @@ func TestALeakedKeyIsDeadWhenRotateOrScanSaysSo(t *testing.T) {
 	want(f.bed, "a key that the scan found works", f.works(earlier) || f.works(current), false)
 }
 
+func TestALeakIsNotCalledSafeIfNoKeyWasGiven(t *testing.T) {
+	b, _ := started(t)
+	b.withText("", "rotate", acme, "--leaked").exits(1).says("the leaked key still works")
+}
+
 func TestAnOrphanShowsInTheStatusTheConsoleAndAMetric(t *testing.T) {
 	f := newForge(t, "1h")
 	f.start()

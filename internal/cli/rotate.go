@@ -113,7 +113,7 @@ func (r *rotator) askAndSubmit(ctx context.Context, opened *client.Rotation) err
 	for again := prompt.atTerminal() || r.copied != nil; ; {
 		text, err := prompt.ask(ctx, "New key", r.vendor, r.copied)
 		if err != nil {
-			return errors.Join(exit{exitUnfinished, fmt.Errorf(`no key was given. The rotation stays open: run this again, or "keyrelay cancel %s"`, r.args[0])}, r.finish(opened))
+			return errors.Join(r.noKeyGiven(), r.finish(opened))
 		}
 		// The key is on no disk of the person's, so a server that is away is waited for.
 		err = r.submit(ctx, text, time.Minute)
@@ -122,6 +122,14 @@ func (r *rotator) askAndSubmit(ctx context.Context, opened *client.Rotation) err
 		}
 		fmt.Fprintln(prompt.out, err)
 	}
+}
+
+func (r *rotator) noKeyGiven() error {
+	if r.options.Leaked { // exitUnfinished would say that the server ends the leak by itself
+		return errors.New("no key was given, so the leaked key still works; run this again")
+	}
+	const advice = `no key was given. The rotation stays open: run this again, or "keyrelay cancel %s"`
+	return exit{exitUnfinished, fmt.Errorf(advice, r.args[0])}
 }
 
 func (r *rotator) submit(ctx context.Context, text []byte, patience time.Duration) (err error) {
