@@ -33,6 +33,17 @@ func onSQLite(t *testing.T) *bed {
 	return b
 }
 
+func TestABackupNeedsOnlyTheVariablesThatSayWhereTheDataIs(t *testing.T) {
+	b := onSQLite(t)
+	backup := filepath.Join(t.TempDir(), "backup.tar.gz")
+	config := b.file("keyrelay.yaml", fmt.Sprintf("data_dir: %q\nchannels: {ops: {url: \"${NOT_SET}\"}}\n", b.dataDir))
+	b.keyrelay("backup", backup, "--config", config).exits(0)
+	for _, entry := range []string{"data_dir", "database"} {
+		config := b.file("keyrelay.yaml", entry+`: "${NOT_SET}"`)
+		b.keyrelay("backup", backup+"2", "--config", config).exits(1).says("NOT_SET} is not set")
+	}
+}
+
 func TestARestoreThatIsOlderThanTheStoresAdoptsTheirKey(t *testing.T) {
 	b := onSQLite(t)
 	b.rotate()

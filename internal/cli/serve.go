@@ -19,13 +19,15 @@ import (
 )
 
 // configured completes a command that works on the server's own configuration.
-func configured(cmd *cobra.Command, run func(cmd *cobra.Command, c *config.Config, options server.Options, args []string) error) *cobra.Command {
+func configured(cmd *cobra.Command, load func(file string) (*config.Config, error),
+	run func(cmd *cobra.Command, c *config.Config, options server.Options, args []string) error,
+) *cobra.Command {
 	file := cmd.Flags().String("config", "", "the server's configuration `FILE`")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if cmd.Flags().Changed("config") && *file == "" {
 			return usage("--config is blank; name a file, or leave the flag out for the defaults")
 		}
-		c, err := config.Load(*file)
+		c, err := load(*file)
 		if err != nil {
 			return err
 		}
@@ -39,7 +41,7 @@ func configured(cmd *cobra.Command, run func(cmd *cobra.Command, c *config.Confi
 func serveCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "serve", Short: "Run the server; SIGHUP reloads its configuration", Args: cobra.NoArgs}
 	socket := cmd.Flags().String("reload-socket", "", "listen for \"keyrelay reload\" on a Unix socket at `PATH`")
-	return configured(cmd, func(cmd *cobra.Command, c *config.Config, options server.Options, _ []string) error {
+	return configured(cmd, config.Load, func(cmd *cobra.Command, c *config.Config, options server.Options, _ []string) error {
 		hangUps := proc.BecomeDaemon()
 		ctx, stop := untilStopped(cmd.Context())
 		defer stop()

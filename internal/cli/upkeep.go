@@ -20,7 +20,7 @@ func backupCommand() *cobra.Command {
 		Use: "backup FILE", Short: "Copy the SQLite database and the local store, while the server runs", Args: cobra.ExactArgs(1),
 		Long: "Copy the SQLite database and the local store, while the server runs.\n\nWith - as the FILE, the archive goes to standard output.",
 	}
-	return configured(cmd, func(cmd *cobra.Command, c *config.Config, _ server.Options, args []string) (err error) {
+	return configured(cmd, config.LoadStorage, func(cmd *cobra.Command, c *config.Config, _ server.Options, args []string) (err error) {
 		ctx, stop := untilStopped(cmd.Context())
 		defer stop()
 		file, report := args[0], cmd.OutOrStdout()
@@ -56,7 +56,7 @@ After pg_restore, give no FILE, and run this before any node starts.
 It marks every shop as one whose stores may hold a newer key.`,
 		Args: cobra.MaximumNArgs(1),
 	}
-	return configured(cmd, func(cmd *cobra.Command, c *config.Config, options server.Options, args []string) (err error) {
+	return configured(cmd, config.Load, func(cmd *cobra.Command, c *config.Config, options server.Options, args []string) (err error) {
 		done := "Marked every shop as restored"
 		if len(args) > 0 {
 			done, err = restore(cmd, c, options, args[0])
@@ -102,7 +102,7 @@ The new key is wrapped if the configuration has master_key, whether or not the
 old one was. If this is interrupted, run it again.`,
 	}
 	file := cmd.Flags().String("new-key-file", "", "the `FILE` with the new age identity; needed if the master key comes from the environment")
-	return configured(cmd, func(cmd *cobra.Command, c *config.Config, options server.Options, _ []string) (err error) {
+	return configured(cmd, config.Load, func(cmd *cobra.Command, c *config.Config, options server.Options, _ []string) (err error) {
 		var newKey string
 		if *file != "" {
 			if newKey, err = textfile.ReadSecret(*file); err != nil {

@@ -5,6 +5,7 @@ package config
 import (
 	"cmp"
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"log/slog"
 	"os"
@@ -181,6 +182,39 @@ func Load(name string) (*Config, error) {
 		return nil, err
 	}
 	return Parse(name, data, os.LookupEnv)
+}
+
+// LoadVendors reads only the vendors and environments of the named file, so that it needs none of
+// the variables that the rest of it does.
+func LoadVendors(name string) (*Config, error) {
+	c, err := loadAsWritten(name)
+	if err != nil {
+		return nil, err
+	}
+	return c, c.completeEnvironments(asWritten)
+}
+
+// LoadStorage reads only where the data is, so that a backup needs no store's or vendor's credential.
+func LoadStorage(name string) (*Config, error) {
+	c, err := loadAsWritten(name)
+	if name == "" || err != nil || strings.Contains(c.DataDir+c.Database, "${") {
+		return Load(name) // which has the defaults, and names a variable that is missing
+	}
+	c.Log = Log{}
+	return c, errors.Join(c.completeStorage(), c.completeLog())
+}
+
+func loadAsWritten(name string) (*Config, error) {
+	data, err := textfile.ReadFile(name, maxSize)
+	if err != nil {
+		return nil, err
+	}
+	return decode(name, data, asWritten)
+}
+
+// asWritten looks up a variable, and leaves one that is not set as it was written.
+func asWritten(variable string) (string, bool) {
+	return cmp.Or(os.Getenv(variable), "${"+variable+"}"), true
 }
 
 // Parse reads a configuration, and looks up each ${NAME} in it.

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"os"
 	"reflect"
 	"slices"
 	"strings"
@@ -116,21 +115,6 @@ func (e profileEntry) readFile(name string, lookup func(string) (string, bool)) 
 		return nil, err
 	}
 	return profileEntry{name: e.name, file: file, node: file.Root()}.read(lookup)
-}
-
-// LoadVendors reads only the vendors and environments of the named file, so that it needs none of
-// the variables that the rest of it does.
-func LoadVendors(name string) (*Config, error) {
-	data, err := textfile.ReadFile(name, maxSize)
-	if err != nil {
-		return nil, err
-	}
-	asWritten := func(variable string) (string, bool) { return cmp.Or(os.Getenv(variable), "${"+variable+"}"), true }
-	c, err := decode(name, data, asWritten)
-	if err != nil {
-		return nil, err
-	}
-	return c, c.completeEnvironments(asWritten)
 }
 
 // completeEnvironments gives each environment its vendor's profile.
