@@ -49,11 +49,15 @@ func (e *Engine) PutShop(ctx context.Context, name shop.Name, spec shop.Spec) (*
 }
 
 // ChangeSchedule changes a shop's schedule, and nothing else of it.
-func (e *Engine) ChangeSchedule(ctx context.Context, name shop.Name, change func(*schedule.Schedule)) error {
+func (e *Engine) ChangeSchedule(ctx context.Context, name shop.Name, change func(*schedule.Schedule) error) error {
 	_, err := e.update(ctx, name, func(u *shop.Update) error {
-		next := u.Calendar.Schedule
-		change(&next)
-		u.SetSchedule(next)
+		before, next := u.Calendar.Schedule, u.Calendar.Schedule
+		if err := change(&next); err != nil {
+			return err
+		}
+		if u.SetSchedule(next); next.SameTimes(before) {
+			return nil // a schedule that the server would no longer take can still be paused
+		}
 		return e.checkSchedule(next)
 	})
 	return err

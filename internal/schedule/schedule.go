@@ -28,6 +28,12 @@ type Schedule struct {
 // IsZero reports whether there is no schedule.
 func (s Schedule) IsZero() bool { return s == Schedule{} }
 
+// SameTimes reports whether two schedules differ at most in being paused.
+func (s Schedule) SameTimes(other Schedule) bool {
+	s.Paused = other.Paused
+	return s == other
+}
+
 // String describes the schedule for people.
 func (s Schedule) String() string {
 	switch {

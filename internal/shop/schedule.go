@@ -63,12 +63,15 @@ func (s *Shop) countsFrom() time.Time { return later(s.Key.ChangedAt, s.Calendar
 // SetSchedule starts a new schedule. An interval counts from the age that the
 // key already has, but a cron time that passed before it was set does not fire.
 func (u *Update) SetSchedule(next schedule.Schedule) {
-	if next == u.Calendar.Schedule {
+	before := u.Calendar
+	if next == before.Schedule {
 		return
 	}
 	u.Calendar = Calendar{Schedule: next}
 	if next.Cron != "" || u.Key.Generation == 0 && !next.IsZero() {
 		u.Calendar.From = u.now
+	} else if next.SameTimes(before.Schedule) {
+		u.Calendar.From = before.From // a pause does not bring back a turn that was skipped
 	}
 	if r := u.rotationIn(AwaitingKey); r != nil {
 		r.Scheduled = false

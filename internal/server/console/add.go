@@ -53,8 +53,11 @@ func (c *console) add(ctx context.Context, v *visit) error {
 			}
 		}
 	}
-	problem := c.explain(err)
-	render(c, v, problem.Status, "add", strings.TrimSuffix(problem.Detail, ".")+". Nothing was added.", form)
+	problem, outcome := c.explain(err), ". Nothing was added."
+	if view.Explain(err) == nil {
+		outcome = ". The shop may have been added; it is safe to send this again."
+	}
+	render(c, v, problem.Status, "add", strings.TrimSuffix(problem.Detail, ".")+outcome, form)
 	return nil
 }
 
@@ -89,14 +92,22 @@ func (c *console) addShop(ctx context.Context, v *visit, form addForm) (*shop.Sh
 // setSchedule takes the form of a shop's page. Its second button only pauses or resumes the schedule that is in force.
 func (c *console) setSchedule(ctx context.Context, v *visit) error {
 	field := func(name string) string { return strings.TrimSpace(v.form(name)) }
-	err := c.Engine.ChangeSchedule(ctx, v.shopName(), func(s *schedule.Schedule) {
+	err := c.Engine.ChangeSchedule(ctx, v.shopName(), func(s *schedule.Schedule) error {
 		if pause := field("pause"); pause != "" {
 			s.Paused = pause == "true" && !s.IsZero()
-			return
+			return nil
 		}
 		entered := schedule.Schedule{Every: field("every"), Cron: field("cron"), Timezone: field("timezone")}
+		shown := schedule.Schedule{Every: field("shown_every"), Cron: field("shown_cron"), Timezone: field("shown_timezone")}
+		if !s.SameTimes(shown) && !s.SameTimes(entered) {
+			return errStaleSchedule
+		}
 		entered.Paused = s.Paused && !entered.IsZero()
 		*s = entered
+		return nil
 	})
 	return c.backToShop(ctx, v, err)
 }
+
+var errStaleSchedule = view.NewProblem(http.StatusConflict, client.CodeInvalid,
+	"Someone has changed the schedule since your page was loaded, so yours was not saved. This page shows theirs.")

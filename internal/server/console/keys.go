@@ -25,10 +25,11 @@ type keyRow struct {
 // keysOverTime returns a shop's keys, newest first.
 func keysOverTime(s *shop.Shop, seen client.Shop, history []client.Rotation) (rows []keyRow) {
 	committed := func(generation int64) *time.Time {
-		// A key that seemed dead and works again has a second rotation, and the first one made it current.
-		for _, r := range slices.Backward(history) {
-			if r.Generation == generation {
-				return r.ReceivedAt
+		for _, r := range history {
+			for _, entry := range r.Timeline {
+				if r.Generation == generation && entry.Step == string(shop.EntryCommit) {
+					return &entry.At
+				}
 			}
 		}
 		return nil
