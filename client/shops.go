@@ -74,7 +74,8 @@ func (c *Client) check(ctx context.Context, shop string, failing apikey.Fingerpr
 	return call[Shop](ctx, c, request{method: http.MethodPost, path: path("shops", shop, "check"), query: url.Values{"failing": {string(failing)}}})
 }
 
-// Add registers a new shop with its first key. If it returns a [Problem], nothing was added.
+// Add registers a new shop with its first key. If it returns a [Problem] other than [CodeUnavailable] or
+// [CodeInternal], nothing was added. A call with a key may be repeated.
 func (c *Client) Add(ctx context.Context, shop string, options AddOptions) (*Added, error) {
 	body := encode(struct {
 		ShopSpec

@@ -3,8 +3,14 @@
 package e2e
 
 import (
+	"fmt"
+	"io"
+	"net/http"
+	"net/http/httputil"
 	"net/url"
+	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -28,7 +34,7 @@ func TestAddGoesFromAKeyToAShopThatRotatesByItself(t *testing.T) {
 	h := b.newHub(quirks{})
 	b.start()
 	key := h.byHand("mail")
-	p := b.withText("\ufeffHUB_KEY='"+key.Reveal()+"'\r\n", "add", acme, "--vendor", "Hub", "--location", "aws:acme", "--every", "30d").exits(0)
+	p := b.withText("\ufeff# Mail\r\nHUB_KEY='"+key.Reveal()+"'\r\n", "add", acme, "--vendor", "Hub", "--location", "aws:acme", "--every", "30d").exits(0)
 	p.says(`(?s)Added acme: hub, account bot.*aws:acme is verified.*due at .* \(every 30d\).*makes each new key at hub by itself.*revokes the old key.*run --intercept --shop acme`)
 	want(b, "the store has it", b.aws.Get(acme) == key.Reveal(), true)
 	want(b, "keys made", h.count("^POST"), 0)
@@ -44,6 +50,7 @@ func TestAddLeavesNothingBehindWhenItIsRefused(t *testing.T) {
 	b.start()
 	dead, key := b.vendor.Rotate(shopID).Reveal(), b.vendor.Rotate(shopID).Reveal()
 	b.aws.Put("taken", "somebody's password")
+	b.aws.Put("dead", dead)
 	for _, c := range []struct {
 		key, flags string
 		code       int
@@ -52,8 +59,11 @@ func TestAddLeavesNothingBehindWhenItIsRefused(t *testing.T) {
 		{dead, "", 3, "rejects the key"},
 		{key[:20], "", 3, "17 characters"},
 		{"", "", 2, "no key was given"},
+		{key + "\n" + dead, "", 3, "two different keys"},
+		{strings.Repeat(" ", 64<<10) + key, "--key-file -", 3, "larger than the limit"},
+		{key, "--location aws:dead", 3, "found in the locations; --key-file"},
 		{key, "--shop-id shop_other", 3, "that of shop_a"},
-		{key, "--location aws:taken", 1, "aws:taken"},
+		{key, "--location aws:taken", 1, "could not be rotated: aws:taken"},
 		{key, "--location nowhere:x", 1, "not in the server's configuration"},
 		{key, "--location aws", 2, "STORE:PATH"},
 		{key, "--every 90", 1, "schedule"},
@@ -74,12 +84,72 @@ func TestAddLeavesNothingBehindWhenItIsRefused(t *testing.T) {
 	want(b, "writes to the stores", b.writes(), 0)
 }
 
-func TestAddDoesNotGiveOneKeyToTwoShops(t *testing.T) {
+func TestOfTwoAddsWithOneKeyTheSecondFindsTheFirstsShop(t *testing.T) {
 	b := newBed(t)
-	key := b.newHub(quirks{}).start()
-	b.withText(key.Reveal(), "add", "twin", "--vendor", "hub", "--location", "aws:twin").exits(3).says("not taken: The key is that of the shop acme")
-	_, err := b.Shop(b.Context(), "twin")
-	want(b, "the second shop", client.CodeOf(err), client.CodeShopNotFound)
+	h := b.newHub(quirks{})
+	b.start()
+	both := func(names ...string) (codes []client.Code) {
+		key, results := h.byHand("mail"), make(chan client.Code)
+		for _, name := range names {
+			spec := client.ShopSpec{Vendor: "hub", Locations: []client.LocationSpec{{Store: "aws", Path: name}}}
+			go func() {
+				_, err := b.Add(b.Context(), name, client.AddOptions{ShopSpec: spec, Key: key})
+				results <- client.CodeOf(err)
+			}()
+		}
+		return slices.Sorted(slices.Values([]client.Code{<-results, <-results}))
+	}
+	want(b, "one shop twice", fmt.Sprint(both(acme, acme)), "[ ]")
+	want(b, "two shops", fmt.Sprint(both("one", "two")), "[ key_rejected]")
+	want(b, "only one of them has the key", b.aws.Get("one") != b.aws.Get("two"), true)
+	want(b, "the refused shop had a rotation", strings.Contains(b.seen.String(), "the key is that of the shop"), false)
+	b.withText(b.aws.Get(acme), "add", acme, "--vendor", "hub", "--location", "aws:other", "--key-file", "-").exits(1).says("exists")
+}
+
+func TestAddLeavesAloneTheKeysThatOthersUse(t *testing.T) {
+	b := newBed(t)
+	h := b.newHub(quirks{})
+	var calls atomic.Int64
+	elsewhere := b.listen(func(http.ResponseWriter, *http.Request) { calls.Add(1) })
+	b.environments += fmt.Sprintf("  elsewhere: {vendor: hub, url: %q}\n", elsewhere)
+	h.start()
+	b.keyrelay("add", "twin", "--environment", "elsewhere", "--location", "aws:acme").exits(1).says("in use by shop acme")
+	want(b, "calls to another host", calls.Load(), 0)
+
+	inUse, key := h.byHand("mail", "billing"), h.byHand("mail").Reveal()
+	b.aws.Put("app", inUse.Reveal())
+	add := []string{"add", "app", "--vendor", "hub", "--location", "aws:app", "--key-file", "-"}
+	b.withText(key, add...).exits(1).says("aws:app holds another key")
+	h.kill(inUse)
+	b.withText(key, add...).exits(0)
+}
+
+func TestAddSaysWhatADeletedShopHasLeftInTheLocalStore(t *testing.T) {
+	b := newBed(t)
+	b.database = ""
+	h := b.newHub(quirks{})
+	b.start()
+	for _, says := range []string{"Added", "orphaned key.*found in local:acme"} {
+		b.withText(h.byHand("mail").Reveal(), "add", acme, "--vendor", "hub").exits(0).says(says)
+		b.must(b.DeleteShop(b.Context(), acme, false))
+	}
+	b.withText(b.vendor.Rotate(shopID).Reveal(), "add", acme, "--vendor", "neuroon").exits(1).says("a shop that was deleted")
+}
+
+func TestAddDoesNotTakeAGatewaysErrorForARefusal(t *testing.T) {
+	b := newBed(t)
+	b.start()
+	proxy := httputil.NewSingleHostReverseProxy(get(url.Parse(b.Addr))(b))
+	proxy.ModifyResponse = func(r *http.Response) error {
+		if r.StatusCode == http.StatusCreated {
+			return io.ErrUnexpectedEOF
+		}
+		return nil
+	}
+	key := b.file("key", b.vendor.Rotate(shopID).Reveal())
+	add := []string{"keyrelay", "add", acme, "--vendor", "neuroon", "--location", "aws:acme", "--key-file", key, "--yaml"}
+	b.spawn([]string{"KEYRELAY_ADDR=" + b.listen(proxy.ServeHTTP)}, add...).exits(1).says("whether the shop was added")
+	b.spawn(nil, add...).exits(0).says("shop_id: shop_a")
 }
 
 func TestAddTakesTheKeyFromALocationAndPrintsWhatApplyTakes(t *testing.T) {
@@ -109,17 +179,71 @@ func TestAddAsksAtATerminalForWhatIsMissing(t *testing.T) {
 	p.exits(0).says("Added acme: Neuroon, account shop_a")
 }
 
-func TestAddWarnsOfAKeyThatCouldNotMakeItsSuccessor(t *testing.T) {
+func TestAddLeavesTheTerminalAloneIfNothingIsMissing(t *testing.T) {
+	b := newBed(t)
+	b.start()
+	dead, key := b.file("dead", b.vendor.Rotate(shopID).Reveal()), b.file("key", b.vendor.Rotate(shopID).Reveal())
+	// A job in the background is stopped if it touches the terminal.
+	const script = `for key; do keyrelay add acme --vendor neuroon --location aws:acme --key-file "$key" & wait $!; echo "status $?"; done`
+	p, _ := b.atTerminal(nil, "sh", "-mc", script, "sh", dead, key)
+	p.exits(0).says(`(?s)status 3.*status 0`)
+}
+
+func TestAddPromisesNoCallThatTheVendorWouldRefuse(t *testing.T) {
 	b := newBed(t)
 	h := b.newHub(quirks{guarded: true})
 	b.start()
 	add := func(name string, flags ...string) *program {
-		return b.withText(h.byHand("mail").Reveal(), append([]string{"add", name, "--vendor", "hub", "--location", "aws:" + name}, flags...)...).exits(0)
+		return b.withText(h.byHand("mail").Reveal(), append([]string{"add", name, "--vendor", "hub", "--location", "aws:" + name}, flags...)...)
 	}
-	add("first").says("Warning: hub does not let Keyrelay list keys.*create.credential")
-	byHand := add("second", "--issuer", "none", "--every", "never")
-	byHand.says(`(?s)no schedule.*A person makes`)
-	want(b, "there is a warning", strings.Contains(byHand.output.String(), "Warning"), false)
+	add(acme).exits(1).says("cannot make its keys at hub.*create.credential.*--issuer none")
+	b.wantNoShop()
+	want(b, "writes to the stores", b.writes(), 0)
+	add(acme, "--issuer", "none", "--every", "never").exits(0).says(`(?s)no schedule.*A person makes.*have to revoke each old key`)
+}
+
+func TestAddListsOnceAndForeseesAKeysExpiryAndRevocation(t *testing.T) {
+	for profile, warns := range map[string]bool{
+		"list: {path: /keys, id: id, ends_with: secret, rights: scopes}":                   false,
+		`create: {path: /keys, body: "{}", key: secret, id: id, credential: {shop: acme}}`: true,
+	} {
+		t.Run(profile[:4], func(t *testing.T) {
+			b := newBed(t)
+			h := b.newHub(quirks{}, profile, "probe: {path: /me, account: login, expires: until, rejected: {status: 401, json: {error: dead}}}")
+			b.start()
+			spec := client.ShopSpec{Vendor: "hub", Locations: threeStores, Schedule: &client.Schedule{Every: "90d"}}
+			added := get(b.Add(b.Context(), acme, client.AddOptions{ShopSpec: spec, Key: h.byHand("mail")}))(b)
+			b.wantText(added.Outlook[0], "since the key expires")
+			want(b, "lists", h.count("^GET /keys"), 1)
+			want(b, "a warning", strings.Contains(fmt.Sprint(added.Warnings), "a person will have to revoke it"), warns)
+		})
+	}
+}
+
+func TestAPauseChangesNothingElseOfASchedule(t *testing.T) {
+	b, _ := started(t)
+	get(b.PutShop(b.Context(), acme, client.ShopSpec{ShopID: shopID, Locations: threeStores, Schedule: &client.Schedule{Every: "2h"}}))(b)
+	b.skew.Store(int64(3 * time.Hour))
+	b.eventually("the rotation that is due", func() bool { return len(b.status().OpenRotations) == 1 })
+	b.keyrelay("cancel", acme).exits(0)
+	next := *b.status().NextRotationAt
+	b.extra = "min_rotation_interval: 1d\n"
+	b.restart()
+	admin := b.browser(b.Client)
+	for _, pause := range []string{"true", "false"} {
+		b.wantReply(admin.send("POST", "/shops/acme/schedule", url.Values{"pause": {pause}}), 303, "")
+	}
+	want(b, "the turn after the one that was skipped", *b.status().NextRotationAt, next)
+}
+
+func TestAKeyIsShownAsCurrentUntilItsSuccessorsCommit(t *testing.T) {
+	b, _ := started(t)
+	b.vendorDown.Store(true)
+	r := b.submit(b.vendor.Rotate(shopID), 0)
+	b.skew.Store(int64(time.Hour))
+	b.vendorDown.Store(false)
+	b.awaitDone(r.ID)
+	b.wantReply(b.browser(b.Client).send("GET", "/shops/acme", nil), 200, " to "+b.status().KeyChangedAt.UTC().Format(time.DateTime))
 }
 
 func TestTheConsoleAddsAShopAndChangesItsScheduleUnderThePolicies(t *testing.T) {
@@ -141,13 +265,16 @@ func TestTheConsoleAddsAShopAndChangesItsScheduleUnderThePolicies(t *testing.T) 
 		b.wantReply(admin.send("POST", "/add", form(field, key.Reveal())), 422, "Nothing was added")
 	}
 	b.wantNoShop()
-	b.wantReply(admin.send("POST", "/add", form("name", acme)), 201, "Held by aws:acme")
+	for range 2 { // as after a double click
+		b.wantReply(admin.send("POST", "/add", form("name", acme)), 201, "Held by aws:acme")
+	}
 
 	const path = "/shops/acme/schedule"
 	b.wantReply(operator.send("POST", path, url.Values{"pause": {"true"}}), 403, "")
-	b.wantReply(admin.send("POST", path, url.Values{"every": {"1s"}}), 422, "min_rotation_interval")
+	b.wantReply(admin.send("POST", path, url.Values{"every": {"1s"}, "shown_every": {"90d"}}), 422, "min_rotation_interval")
 	b.wantReply(admin.send("POST", path, url.Values{"pause": {"true"}, "every": {"ignored"}}), 303, "")
-	b.wantReply(admin.send("POST", path, url.Values{"every": {"30d"}}), 303, "")
+	b.wantReply(admin.send("POST", path, url.Values{"every": {"30d"}, "shown_every": {"90d"}}), 303, "")
+	b.wantReply(admin.send("POST", path, url.Values{"every": {"60d"}, "shown_every": {"90d"}}), 409, `name="shown_every" value="30d"`)
 	b.skew.Store(int64(31 * 24 * time.Hour))
 	s := b.status()
 	want(b, "the schedule", *s.Schedule, client.Schedule{Every: "30d", Paused: true})
@@ -177,6 +304,8 @@ func TestAShopIsAddedPausedAndRidOfAnEarlierKeyInChromium(t *testing.T) {
 	tab.look("add")
 	press(".sheet button", kb.Enter)
 	tab.shows("Keyrelay makes each new key at Hub by itself")
+	press(`input[name="every"]`, "30d"+kb.Enter)
+	tab.shows("(every 30d)")
 	press(`button[name="pause"]`, kb.Enter)
 	tab.shows("The schedule is paused")
 

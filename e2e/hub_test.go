@@ -13,6 +13,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/client"
@@ -187,7 +188,7 @@ func (h *hub) answer(r *http.Request, body []byte) (status int, reply any) {
 	area, _, _ := strings.Cut(r.URL.Path[1:], "/")
 	switch {
 	case area == "me":
-		return http.StatusOK, map[string]any{"login": "bot", "id": caller.ID, "scopes": caller.Scopes}
+		return http.StatusOK, map[string]any{"login": "bot", "id": caller.ID, "scopes": caller.Scopes, "until": time.Now().AddDate(0, 1, 0)}
 	case area == "scopes":
 		return http.StatusOK, map[string]any{"granted": caller.Scopes}
 	case (area != "keys" || h.guarded) && !slices.Contains(caller.Scopes, area):

@@ -1,16 +1,19 @@
 package cli
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
+	"os"
 	"slices"
 	"strings"
 
 	"github.com/goccy/go-yaml"
 	"github.com/spf13/cobra"
+	"golang.org/x/term"
 
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/client"
@@ -23,7 +26,9 @@ type adder struct {
 	options client.AddOptions
 	vendor  *vendors.Profile
 	keyFile string
-	prompt  *keyPrompt
+
+	atTerminal bool
+	prompt     *keyPrompt // nil until there is something to ask: a job in the background may not touch the terminal
 }
 
 func addCommand() *cobra.Command {
@@ -32,16 +37,17 @@ func addCommand() *cobra.Command {
 		Long: `Put Keyrelay in charge of a key.
 
 It takes a key that works today, learns the account from the vendor, registers
-the shop, stores the key and sets a schedule. It makes and revokes nothing, and a
-wrong key leaves nothing behind. The key comes from --key-file, or from a location
-that has it, or from standard input. At a terminal it asks for what is missing.`,
+the shop, stores the key and sets a schedule. It makes and revokes nothing. If the
+key is wrong, or a rotation's preflight would fail, nothing is added. The key comes
+from --key-file, or else from a location that has it, or else from standard input.
+At a terminal it asks for what is missing.`,
 	}
 	var a adder
 	flags, spec := cmd.Flags(), &a.options.ShopSpec
 	flags.StringVar(&spec.Vendor, "vendor", "", "the `VENDOR`, as in \"keyrelay vendor list\" or the server's configuration")
 	flags.StringVar(&spec.Environment, "environment", "", "the `NAME` of the environment, if the vendor has several")
 	flags.StringVar(&spec.ShopID, "shop-id", "", "the vendor's `ID` for the account (default: as the vendor says)")
-	flags.StringVar(&spec.Issuer, "issuer", "", "the `NAME` of what makes new keys, or none for a person (default: the vendor's API, if it can)")
+	flags.StringVar(&spec.Issuer, "issuer", "", "the `NAME` of what makes new keys, or none for a person (default: the vendor's API, if it has one)")
 	flags.StringVar(&a.keyFile, "key-file", "", "read the key from `FILE`, or from standard input for -")
 	locations := flags.StringArray("location", nil, "keep the key in `STORE:PATH` or STORE:PATH#FIELD; may be repeated (default: the local store)")
 	every := flags.String("every", "90d", "the `TIME` between rotations, or never")
@@ -82,24 +88,22 @@ that has it, or from standard input. At a terminal it asks for what is missing.`
 
 // add asks the server, and then the person for whatever the server still needs.
 func (a *adder) add(ctx context.Context) (_ *client.Added, err error) {
-	ctx, stop := untilStopped(ctx) // a signal must not leave the terminal without its echo
-	defer stop()
-	if a.prompt, err = openKeyPrompt(a.cmd.ErrOrStderr()); err != nil {
-		return nil, err
+	if a.atTerminal = term.IsTerminal(int(os.Stdin.Fd())); a.atTerminal {
+		var stop func()
+		ctx, stop = untilStopped(ctx) // a signal must not leave the terminal without its echo
+		defer stop()
 	}
-	defer a.prompt.close()
+	defer func() {
+		if a.prompt != nil {
+			a.prompt.close()
+		}
+	}()
 	if err := a.chooseVendor(ctx); err != nil {
 		return nil, err
 	}
-	if a.keyFile == "-" && a.prompt.atTerminal() {
-		err = a.askForKey(ctx)
-	} else if a.keyFile != "" {
-		text, err := readInput(a.cmd, a.keyFile, apikey.MaxText)
-		if err != nil {
-			return nil, err
-		} else if a.options.Key, err = apikey.ParseFor(a.vendor, text); err != nil {
-			return nil, exit{exitRefused, fmt.Errorf("%w\nNothing was added", err)}
-		}
+	// A person is asked only once the server has found nothing else wrong.
+	if a.keyFile != "" || !a.atTerminal && len(a.options.Locations) == 0 {
+		err = a.getKey(ctx)
 	}
 	for err == nil {
 		var added *client.Added
@@ -114,41 +118,77 @@ func (a *adder) add(ctx context.Context) (_ *client.Added, err error) {
 // mend asks for what a refusal shows to be missing or wrong. It returns the refusal if there is nobody to ask.
 func (a *adder) mend(ctx context.Context, refusal error) (err error) {
 	problem, answered := errors.AsType[*client.Problem](refusal)
-	switch asks := a.prompt.atTerminal(); {
-	case !answered:
+	if !answered || problem.Code == client.CodeUnavailable || problem.Code == client.CodeInternal {
 		return fmt.Errorf("%w\nSee \"keyrelay status\" for whether the shop was added", refusal)
-	case problem.Code == client.CodeNoKey:
-		return a.askForKey(ctx)
-	case problem.Code == client.CodeKeyRejected && asks:
-		fmt.Fprintln(a.prompt.out, refusal)
-		return a.askForKey(ctx)
-	case problem.Code == client.CodeKeyRejected:
-		return exit{exitRefused, fmt.Errorf("%w\nNothing was added", refusal)}
-	case problem.Field == "shop_id" && problem.Code == client.CodeInvalid && asks:
-		fmt.Fprintln(a.prompt.out, refusal)
-		a.options.ShopID, err = a.prompt.askOpenly(ctx, "Account")
-		return err
-	case problem.Field == "shop_id" && problem.Code == client.CodeInvalid:
-		return fmt.Errorf("%w (--shop-id)\nNothing was added", refusal)
+	} else if problem.Code == client.CodeKeyRejected && a.options.Key.IsZero() {
+		refusal = fmt.Errorf("%w\nThat key was found in the locations; --key-file gives another", refusal)
 	}
-	return fmt.Errorf("%w\nNothing was added", refusal)
+	switch lacksAccount := problem.Field == "shop_id" && problem.Code == client.CodeInvalid; {
+	case problem.Code == client.CodeNoKey:
+		return a.getKey(ctx)
+	case problem.Code == client.CodeKeyRejected && a.asksForKey():
+		fmt.Fprintln(a.cmd.ErrOrStderr(), refusal)
+		return a.getKey(ctx)
+	case problem.Code == client.CodeKeyRejected:
+		return notAdded(exitRefused, refusal)
+	case lacksAccount && a.atTerminal:
+		fmt.Fprintln(a.cmd.ErrOrStderr(), refusal)
+		a.options.ShopID, err = a.askOpenly(ctx, "Account")
+		return err
+	case lacksAccount:
+		refusal = fmt.Errorf("%w (--shop-id)", refusal)
+	}
+	return notAdded(exitFailed, refusal)
 }
 
-func (a *adder) askForKey(ctx context.Context) error {
-	for {
-		text, err := a.prompt.ask(ctx, a.vendor.Title+" key", a.vendor, nil)
-		if err != nil && a.prompt.atTerminal() {
-			return errors.New("nothing was added")
-		} else if err != nil {
-			return usage("no key was given, and no location has one; give --key-file")
+func notAdded(code int, why error) error { return exit{code, fmt.Errorf("%w\nNothing was added", why)} }
+
+var errNoAnswer = errors.New("nothing was added")
+
+func (a *adder) asksForKey() bool { return a.atTerminal && (a.keyFile == "" || a.keyFile == "-") }
+
+// getKey reads the key, or asks for it until it is well-formed.
+func (a *adder) getKey(ctx context.Context) error {
+	for a.asksForKey() {
+		if err := a.openPrompt(); err != nil {
+			return err
 		}
-		if a.options.Key, err = apikey.ParseFor(a.vendor, text); err == nil {
+		text, err := a.prompt.ask(ctx, a.vendor.Title+" key", a.vendor, nil)
+		if err != nil {
+			return errNoAnswer
+		} else if a.options.Key, err = apikey.ParseFor(a.vendor, text); err == nil {
 			return nil
-		} else if !a.prompt.atTerminal() {
-			return exit{exitRefused, fmt.Errorf("%w\nNothing was added", err)}
 		}
 		fmt.Fprintln(a.prompt.out, err)
 	}
+	text, err := readKeyText(a.cmd, cmp.Or(a.keyFile, "-"), a.vendor)
+	if err != nil {
+		return err
+	} else if a.keyFile == "" && len(bytes.TrimSpace(text)) == 0 {
+		return usage("no key was given, and no location has one; give --key-file, or a location with its #FIELD")
+	} else if a.options.Key, err = apikey.ParseFor(a.vendor, text); err != nil {
+		return notAdded(exitRefused, err)
+	}
+	return nil
+}
+
+func (a *adder) askOpenly(ctx context.Context, what string) (string, error) {
+	if err := a.openPrompt(); err != nil {
+		return "", err
+	}
+	answer, err := a.prompt.askOpenly(ctx, what)
+	if err != nil {
+		fmt.Fprintln(a.prompt.out)
+		return "", errNoAnswer
+	}
+	return answer, nil
+}
+
+func (a *adder) openPrompt() (err error) {
+	if a.prompt == nil {
+		a.prompt, err = openKeyPrompt(a.cmd.ErrOrStderr())
+	}
+	return err
 }
 
 // chooseVendor finds the profile by which the key is read. It never guesses, since the key is about to be sent there.
@@ -169,11 +209,11 @@ func (a *adder) chooseVendor(ctx context.Context) error {
 		}
 		if spec.Vendor != "" && slices.Contains(names, spec.Vendor) {
 			break
-		} else if !a.prompt.atTerminal() {
+		} else if !a.atTerminal {
 			return usage("--vendor must be one of %s", choice)
 		}
-		fmt.Fprintf(a.prompt.out, "Choose one of %s.\n", choice)
-		if spec.Vendor, err = a.prompt.askOpenly(ctx, "Vendor"); err != nil {
+		fmt.Fprintf(a.cmd.ErrOrStderr(), "Choose one of %s.\n", choice)
+		if spec.Vendor, err = a.askOpenly(ctx, "Vendor"); err != nil {
 			return err
 		}
 	}
@@ -195,8 +235,14 @@ func (a *adder) report(w io.Writer, added *client.Added) {
 		account = ", account " + s.ShopID
 	}
 	fmt.Fprintf(w, "Added %s: %s%s, key %s.\n", s.Name, a.vendor.Title, account, cmp.Or(string(s.Fingerprint), "not yet current"))
+	if a.options.Key.IsZero() {
+		fmt.Fprintln(w, "That key was found in the locations.")
+	}
 	for _, l := range s.Locations {
 		fmt.Fprintln(w, strings.TrimSpace(fmt.Sprintf("%s is %s. %s", l.Text(), l.State, l.Error)))
+	}
+	for _, line := range describeSpareKeys(&s) {
+		fmt.Fprintln(w, "The", line)
 	}
 	fmt.Fprintf(w, "\n%s\n", strings.Join(added.Outlook, "\n"))
 	for _, warning := range added.Warnings {

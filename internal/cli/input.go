@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -44,7 +45,11 @@ func open(cmd *cobra.Command, name string) (io.ReadCloser, error) {
 // readKeyText is readInput for a key, which a terminal must not show as it is pasted.
 func readKeyText(cmd *cobra.Command, name string, vendor *vendors.Profile) ([]byte, error) {
 	if name != "-" || !term.IsTerminal(int(os.Stdin.Fd())) {
-		return readInput(cmd, name, apikey.MaxText)
+		text, err := readInput(cmd, name, apikey.MaxText)
+		if _, tooLarge := errors.AsType[textfile.TooLargeError](err); tooLarge {
+			return nil, exit{exitRefused, err}
+		}
+		return text, err
 	}
 	ctx, stop := untilStopped(cmd.Context())
 	defer stop()

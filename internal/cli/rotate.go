@@ -12,7 +12,6 @@ import (
 
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/client"
-	"github.com/keyrelay/keyrelay/internal/textfile"
 	"github.com/keyrelay/keyrelay/vendors"
 )
 
@@ -63,9 +62,7 @@ With --clipboard, copying the key is enough.`,
 			return r.guide(ctx)
 		}
 		text, err := readKeyText(c.cmd, *keyFile, r.vendor)
-		if _, tooLarge := errors.AsType[textfile.TooLargeError](err); tooLarge {
-			return exit{exitRefused, err}
-		} else if err != nil {
+		if err != nil {
 			return err
 		}
 		return r.submit(ctx, text, 0)

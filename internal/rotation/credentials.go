@@ -21,6 +21,9 @@ func (e *Engine) credentials(ctx context.Context, s *shop.Shop, own apikey.Key) 
 		return with, nil
 	}
 	manager, err := e.Ledger.Shop(ctx, shop.Name(credential.Shop))
+	if err != nil && credential.Shop == string(s.Name) {
+		manager, err = s, nil // it manages its own keys, and is only now being added
+	}
 	switch {
 	case err != nil:
 		// The error is not wrapped, since the shop that is missing is not the one whose step this is.

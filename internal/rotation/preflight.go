@@ -23,18 +23,10 @@ func (e *Engine) openScheduled(ctx context.Context, seen *shop.Shop) {
 // preflight checks that a new key could be probed and stored. It may rely on an
 // answer from the vendor that is up to maxAge old.
 func (e *Engine) preflight(ctx context.Context, s *shop.Shop, maxAge time.Duration) shop.Preflight {
-	return e.preflightChecks(ctx, s, func(ctx context.Context) ([]string, error) { return e.preflightVendor(ctx, s, maxAge) })
-}
-
-// preflightChecks checks a shop's locations side by side, and with them the vendor unless that check is nil.
-func (e *Engine) preflightChecks(ctx context.Context, s *shop.Shop, vendor func(context.Context) ([]string, error)) shop.Preflight {
 	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
 	defer cancel()
-	var checks []func() ([]string, error)
-	var subjects []string
-	if vendor != nil {
-		checks, subjects = append(checks, func() ([]string, error) { return vendor(ctx) }), []string{"vendor"}
-	}
+	checks := []func() ([]string, error){func() ([]string, error) { return e.preflightVendor(ctx, s, maxAge) }}
+	subjects := []string{"vendor"}
 	for _, l := range s.Locations {
 		checks = append(checks, func() ([]string, error) { return e.preflightLocation(ctx, s, l) })
 		subjects = append(subjects, l.String())

@@ -20,7 +20,7 @@ func Outlook(s *shop.Shop, engine *rotation.Engine) (sentences []string) {
 		say("The schedule is paused, so a rotation starts only when someone asks for it.")
 	case next.IsZero():
 		say("There is no schedule, so a rotation starts only when someone asks for it.")
-	case plan.IsZero() || plan.Paused:
+	case plan.IsZero() || plan.Paused || next.Before(plan.Next(s.Key.ChangedAt)):
 		say("The next rotation is due at %s, since the key expires.", next.UTC().Format(minute))
 	default:
 		say("The next rotation is due at %s (%s).", next.UTC().Format(minute), plan)
