@@ -35,7 +35,7 @@ func TestAddGoesFromAKeyToAShopThatRotatesByItself(t *testing.T) {
 	b.start()
 	key := h.byHand("mail")
 	p := b.withText("\ufeff# Mail\r\nHUB_KEY='"+key.Reveal()+"'\r\n", "add", acme, "--vendor", "Hub", "--location", "aws:acme", "--every", "30d").exits(0)
-	p.says(`(?s)Added acme: hub, account bot.*aws:acme is verified.*due at .* \(every 30d\).*makes each new key at hub by itself.*revokes the old key.*run --intercept --shop acme`)
+	p.says(`(?s)Added acme: hub, account bot.*aws:acme is verified.*due at .* \(every 30d\).*makes each new key at hub by itself.*Only a rotation shows.*revokes the old key.*run --intercept --shop acme`)
 	want(b, "the store has it", b.aws.Get(acme) == key.Reveal(), true)
 	want(b, "keys made", h.count("^POST"), 0)
 

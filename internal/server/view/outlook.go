@@ -28,6 +28,9 @@ func Outlook(s *shop.Shop, engine *rotation.Engine) (sentences []string) {
 	switch {
 	case engine.IssuesByProfile(s):
 		say("Keyrelay makes each new key at %s by itself.", vendor.Title)
+		if s.Key.Generation <= 1 {
+			say(`Only a rotation shows that %s allows it, so try one with "keyrelay rotate %s".`, vendor.Title, s.Name)
+		}
 	case s.Issuer != "":
 		say("Keyrelay has the issuer %s make each new key.", s.Issuer)
 	case len(engine.Channels()) > 0:
