@@ -1,6 +1,7 @@
 package rotation
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -46,7 +47,7 @@ func (e *Engine) differences(ctx context.Context, s *shop.Shop, k *shop.Key, key
 		}
 		before, beforeErr := e.rightsOf(ctx, s, s.Key, current)
 		after, afterErr := e.rightsOf(ctx, s, k, key)
-		if err := errors.Join(beforeErr, afterErr); err != nil {
+		if err := cmp.Or(beforeErr, afterErr); err != nil {
 			return "", err
 		} else if difference := before.Difference(after); difference != "" {
 			differences = append(differences, difference)
@@ -55,7 +56,7 @@ func (e *Engine) differences(ctx context.Context, s *shop.Shop, k *shop.Key, key
 	for _, path := range e.VendorOf(s).Probe.Also {
 		before, beforeErr := api.Status(ctx, s.Account, current, path)
 		after, afterErr := api.Status(ctx, s.Account, key, path)
-		if err := errors.Join(beforeErr, afterErr); err != nil {
+		if err := cmp.Or(beforeErr, afterErr); err != nil {
 			return "", err
 		} else if before != after {
 			differences = append(differences, fmt.Sprintf("gets a %d from %s, where the old one gets a %d", after, path, before))

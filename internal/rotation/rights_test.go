@@ -225,3 +225,10 @@ func TestPreflightWarnsOfAProfileThatCannotCompareRights(t *testing.T) {
 		})
 	}
 }
+
+func TestAListThatFailsIsNamedOnceForBothKeys(t *testing.T) {
+	w, _ := widening(t, func(p *vendors.Profile) { p.List = &vendors.KeyList{Rights: "scopes"} })
+	w.vendor.set(func() { w.vendor.listFails = true })
+	r := w.wantState(w.submit(w.vendor.create(shopID)), shop.Probing, "cannot be compared")
+	want(w, r.Summary(), strings.Count(r.Summary(), "list of keys cannot be read"), 1)
+}
