@@ -88,7 +88,7 @@ func printShops(w io.Writer, shops []client.Shop) {
 		if s.PreflightError != "" {
 			open = append(open, "preflight fails")
 		}
-		row(w, s.Name, string(s.KeyStatus), fmt.Sprint(s.Generation), age(s.KeyChangedAt), when(s.NextRotationAt, "-"), when(s.CheckedAt, "never"),
+		row(w, s.Name, string(s.KeyStatus), fmt.Sprint(s.Generation), age(s.KeyChangedAt), when(s.NextRotationAt, "-"), when(s.CheckedAt, "not yet"),
 			tally(len(s.Locations), lagging(&s)), tally(len(s.Consumers), behind), cmp.Or(strings.Join(open, ", "), "-"))
 	}
 	for _, s := range shops {
@@ -182,7 +182,7 @@ func printShop(w io.Writer, s *client.Shop) {
 	if next := s.NextRotationAt; next != nil {
 		row(w, "Next rotation", strings.TrimSpace(fmt.Sprintf("%s, %s  %s", when(next, ""), next.Local().Format("2006-01-02 15:04 MST"), s.PreflightError)))
 	}
-	row(w, "Checked", strings.TrimSpace(when(s.CheckedAt, "never")+"  "+s.CheckError))
+	row(w, "Checked", strings.TrimSpace(when(s.CheckedAt, "not yet")+"  "+s.CheckError))
 	for _, r := range s.OpenRotations {
 		row(w, "Rotation", fmt.Sprintf("%s is %s. %s", r.ID, r.State, r.Message))
 	}
