@@ -44,7 +44,8 @@ func (b *bed) redmine() *redmine {
 		INSERT INTO settings (name, value) VALUES ('rest_api_enabled', '1'), ('login_required', '1');
 		UPDATE users SET must_change_passwd = 0`))(b)
 	b.must(db.Close())
-	server := b.prepare([]string{"RAILS_ENV=production", "DATABASE_URL=sqlite3:" + file + "?timeout=20000&pool=50", "RUBYLIB=" + webrick[0]},
+	// With one connection, requests take turns. With more, a read and a write can deadlock, since Ruby's SQLite driver stops every thread while it waits for a lock.
+	server := b.prepare([]string{"RAILS_ENV=production", "DATABASE_URL=sqlite3:" + file + "?pool=1&checkout_timeout=60", "RUBYLIB=" + webrick[0]},
 		"bin/rails", "server", "-u", "webrick", "-b", "127.0.0.1", "-p", portOf(address), "-P", filepath.Join(b.TempDir(), "pid"))
 	server.Dir, server.Stdout, server.Stderr = redmineDir, &server.output, &server.output
 	b.must(server.Start())
@@ -111,24 +112,20 @@ func TestNoPostToRedmineFailsOrIsRepeatedInFiveResets(t *testing.T) {
 	var sent atomic.Int64
 	var stop atomic.Bool
 	var callers sync.WaitGroup
-	var writing sync.Mutex
 	defer callers.Wait()
 	defer stop.Store(true)
-	// There is one caller, and a reset waits for its call, since Redmine on SQLite fails writes that come together.
 	callers.Go(func() {
 		for ; !stop.Load(); time.Sleep(20 * time.Millisecond) {
 			name := fmt.Sprint("group ", sent.Add(1))
-			writing.Lock()
 			if status := post(name); status != http.StatusCreated {
 				t.Errorf("%s got %d", name, status)
 			}
-			writing.Unlock()
 		}
 	})
 	for range 5 {
 		before := sent.Load()
 		b.eventually("more requests", func() bool { return sent.Load() > before+2 })
-		key := func() apikey.Key { writing.Lock(); defer writing.Unlock(); return r.reset() }()
+		key := r.reset()
 		b.eventually("a request to be held", func() bool {
 			return strings.Contains(b.raw(b.clientOf("http://"+status, ""), "GET", "/metrics", "").body, `requests_waiting{shop="acme"} 1`)
 		})
