@@ -125,6 +125,7 @@ func (e *Engine) resolve(ctx context.Context, name shop.Name, spec *shop.Spec) (
 	if err := e.checkSchedule(spec.Schedule); err != nil {
 		return nil, err
 	}
+	spec.Locations = slices.Clone(spec.Locations) // reserve changes them, and the caller may share them
 	return e.reserve(ctx, name, spec.Locations)
 }
 
