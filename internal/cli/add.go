@@ -7,13 +7,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"slices"
 	"strings"
 
 	"github.com/goccy/go-yaml"
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/client"
@@ -26,9 +24,7 @@ type adder struct {
 	options client.AddOptions
 	vendor  *vendors.Profile
 	keyFile string
-
-	atTerminal bool
-	prompt     *keyPrompt // nil until there is something to ask: a job in the background may not touch the terminal
+	prompt  *keyPrompt // nil until there is something to ask: a job in the background may not touch the terminal
 }
 
 func addCommand() *cobra.Command {
@@ -88,7 +84,7 @@ At a terminal it asks for what is missing.`,
 
 // add asks the server, and then the person for whatever the server still needs.
 func (a *adder) add(ctx context.Context) (_ *client.Added, err error) {
-	if a.atTerminal = term.IsTerminal(int(os.Stdin.Fd())); a.atTerminal {
+	if stdinIsTerminal() {
 		var stop func()
 		ctx, stop = untilStopped(ctx) // a signal must not leave the terminal without its echo
 		defer stop()
@@ -102,7 +98,7 @@ func (a *adder) add(ctx context.Context) (_ *client.Added, err error) {
 		return nil, err
 	}
 	// A person is asked only once the server has found nothing else wrong.
-	if a.keyFile != "" || !a.atTerminal && len(a.options.Locations) == 0 {
+	if a.keyFile != "" || !stdinIsTerminal() && len(a.options.Locations) == 0 {
 		err = a.getKey(ctx)
 	}
 	for err == nil {
@@ -131,7 +127,7 @@ func (a *adder) mend(ctx context.Context, refusal error) (err error) {
 		return a.getKey(ctx)
 	case problem.Code == client.CodeKeyRejected:
 		return notAdded(exitRefused, refusal)
-	case lacksAccount && a.atTerminal:
+	case lacksAccount && stdinIsTerminal():
 		fmt.Fprintln(a.cmd.ErrOrStderr(), refusal)
 		a.options.ShopID, err = a.askOpenly(ctx, "Account")
 		return err
@@ -145,7 +141,7 @@ func notAdded(code int, why error) error { return exit{code, fmt.Errorf("%w\nNot
 
 var errNoAnswer = errors.New("nothing was added")
 
-func (a *adder) asksForKey() bool { return a.atTerminal && (a.keyFile == "" || a.keyFile == "-") }
+func (a *adder) asksForKey() bool { return stdinIsTerminal() && (a.keyFile == "" || a.keyFile == "-") }
 
 // getKey reads the key, or asks for it until it is well-formed.
 func (a *adder) getKey(ctx context.Context) error {
@@ -209,7 +205,7 @@ func (a *adder) chooseVendor(ctx context.Context) error {
 		}
 		if spec.Vendor != "" && slices.Contains(names, spec.Vendor) {
 			break
-		} else if !a.atTerminal {
+		} else if !stdinIsTerminal() {
 			return usage("--vendor must be one of %s", choice)
 		}
 		fmt.Fprintf(a.cmd.ErrOrStderr(), "Choose one of %s.\n", choice)

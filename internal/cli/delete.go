@@ -9,7 +9,6 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 
 	"github.com/keyrelay/keyrelay/client"
 )
@@ -19,7 +18,7 @@ func deleteCommand() *cobra.Command {
 	yes := cmd.Flags().Bool("yes", false, "do not ask first")
 	force := cmd.Flags().Bool("force", false, "delete even if that loses a key that no store has yet")
 	return remote(cmd, func(ctx context.Context, c *call) error {
-		if !*yes && !term.IsTerminal(int(os.Stdin.Fd())) {
+		if !*yes && !stdinIsTerminal() {
 			return usage("there is no terminal to ask at; add --yes")
 		}
 		shop, err := c.Shop(ctx, c.args[0])

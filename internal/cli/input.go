@@ -44,7 +44,7 @@ func open(cmd *cobra.Command, name string) (io.ReadCloser, error) {
 
 // readKeyText is readInput for a key, which a terminal must not show as it is pasted.
 func readKeyText(cmd *cobra.Command, name string, vendor *vendors.Profile) ([]byte, error) {
-	if name != "-" || !term.IsTerminal(int(os.Stdin.Fd())) {
+	if name != "-" || !stdinIsTerminal() {
 		text, err := readInput(cmd, name, apikey.MaxText)
 		if _, tooLarge := errors.AsType[textfile.TooLargeError](err); tooLarge {
 			return nil, exit{exitRefused, err}
@@ -60,3 +60,5 @@ func readKeyText(cmd *cobra.Command, name string, vendor *vendors.Profile) ([]by
 	defer prompt.close()
 	return prompt.ask(ctx, "Key", vendor, nil)
 }
+
+func stdinIsTerminal() bool { return term.IsTerminal(int(os.Stdin.Fd())) }

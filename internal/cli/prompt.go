@@ -9,8 +9,6 @@ import (
 	"os"
 	"time"
 
-	"golang.org/x/term"
-
 	"github.com/keyrelay/keyrelay/apikey"
 	"github.com/keyrelay/keyrelay/vendors"
 )
@@ -29,7 +27,7 @@ type keyPrompt struct {
 // openKeyPrompt hides what is typed until close, so that a key that is pasted twice is not shown either.
 func openKeyPrompt(out io.Writer) (p *keyPrompt, err error) {
 	p = &keyPrompt{out: out}
-	if !term.IsTerminal(int(os.Stdin.Fd())) {
+	if !stdinIsTerminal() {
 		return p, nil
 	}
 	if p.restore, err = hideInput(int(os.Stdin.Fd())); err != nil {
